@@ -1,0 +1,66 @@
+"""What a user must know before trusting a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from menjax._dates import DAY, DAYS_PER_UNIT
+from menjax._named import State
+from menjax.fitting._result import Fit
+from menjax.fitting._setup import depends_on_size
+
+
+def concerns(fit: Fit, given_start: State) -> Iterator[str]:
+    yield from _of_the_search(fit)
+    yield from _of_the_curve(fit)
+    yield from _of_the_model(fit, given_start)
+
+
+def _of_the_search(fit: Fit) -> Iterator[str]:
+    if not fit.converged:
+        yield "The fit did not converge, so its numbers are not reliable. Try more starts or iterations."
+    if fit.agreeing_starts == 1 and fit.starts > 1:
+        yield f"Only 1 of {fit.starts} starts found the best fit, so a better one may exist. Try more starts."
+    if fit.on_bound:
+        yield f"The data press {', '.join(fit.on_bound)} against a bound: check the bound, and the model."
+    if fit._diagnostics["memory"] > 0.6:
+        yield "The draws mixed slowly, so intervals may be too narrow. Compare with another seed."
+    if fit._diagnostics["failed_share"] > 0.1:
+        yield "The solver failed on many plausible values, which the intervals leave out. Try the solver 'stiff'."
+
+
+def _of_the_curve(fit: Fit) -> Iterator[str]:
+    seen = fit.fitted.dropna(subset="cases")
+    counts, mean = seen["cases"], seen["mean"]
+    if len(seen) < 1.5 * len(fit.priors):
+        yield f"There are only {len(seen)} counts for {len(fit.priors)} unknowns, so the priors shape the result."
+    if not 0.8 < mean.sum() / counts.sum() < 1.25:
+        yield (
+            f"The fitted curve has {mean.sum():,.0f} cases in the periods where {counts.sum():,.0f} were reported. "
+            "Numbers of cases averted may be off by as much."
+        )
+    if mean.max() < 0.6 * counts.max() and counts.max() - mean.max() > 5 * np.sqrt(mean.max() + 1):
+        yield f"The fitted curve peaks at {mean.max():,.0f} cases, well under the highest count of {counts.max():,.0f}."
+    if (inside := counts.between(seen["lower"], seen["upper"]).mean()) < 0.8:
+        yield f"Only {inside:.0%} of the counts lie in the 95% band: the model does not follow these data."
+    elif fit.estimates.get("dispersion", np.inf) < 1:
+        yield "The counts scatter very widely round the fitted curve: the model explains little of these data."
+    if len(seen) - 1 - int(np.argmax(counts.to_numpy())) < 2:
+        yield "The counts are highest at the very end, so the size of the outbreak is not yet known."
+
+
+def _of_the_model(fit: Fit, given_start: State) -> Iterator[str]:
+    model, table = fit.model, fit.fitted
+    days = (table["end"].iloc[-1] - table["start"].iloc[0]) / DAY
+    if model.period is not None and days > 1.25 * model.period * DAYS_PER_UNIT[model.time_unit]:
+        yield "The data span several seasons, but every season gets the same rates. Fit one with --from and --to."
+    if not 0.75 < fit._diagnostics["final_size"] / fit.population < 1.33:
+        yield f"The model's population drifts to {fit._diagnostics['final_size']:,.0f}: check its births and deaths."
+    rescaled = abs(fit.initial.total / given_start.total - 1) > 0.01 and model._at_population is None
+    if rescaled and depends_on_size(model, fit.parameters, given_start):
+        yield (
+            f"The model starts with {given_start.total:,.0f} people, and was scaled to {fit.population:,.0f}, but its "
+            "rates depend on that number. Check that the fixed ones suit it, or give the model `at_population`."
+        )
+    if any(route.infection for route in model.routes.values()) and not np.isfinite(fit._r0s).all():
+        yield "R0 is undefined for some or all draws, as the model has no disease-free equilibrium there."

@@ -1,0 +1,115 @@
+"""Draws from the posterior: Laplace draws, corrected by sequential Monte Carlo.
+
+Case counts pin parameters to a thin, curved ridge. Plain Laplace draws fall off it, and give epidemics unlike the
+data. So they are reweighted towards the posterior in stages, with Metropolis moves between the stages.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+_WALKERS = 256
+_TAIL_DEGREES = 6
+_KEPT_SHARE = 0.6  # of the effective sample size, at each stage
+_MAX_STAGES = 40
+
+
+class Mode(NamedTuple):
+    """An optimum and its Laplace approximation, which the first draws take with heavier tails (Student's t)."""
+
+    z: np.ndarray
+    loss: float
+    covariance: np.ndarray
+
+    def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
+        normal = np.linalg.cholesky(self.covariance) @ rng.standard_normal((len(self.z), size))
+        return self.z[:, None] + normal / np.sqrt(rng.chisquare(_TAIL_DEGREES, size) / _TAIL_DEGREES)
+
+    def log_density(self, z: np.ndarray) -> np.ndarray:
+        """Up to a constant that all modes share."""
+        root = np.linalg.cholesky(self.covariance)
+        distance = np.sum((np.linalg.inv(root) @ (z - self.z[:, None])) ** 2, 0)
+        return -(_TAIL_DEGREES + len(z)) / 2 * np.log1p(distance / _TAIL_DEGREES) - np.log(np.diag(root)).sum()
+
+
+class Draws(NamedTuple):
+    z: np.ndarray  # unknown x draw
+    memory: float  # the largest correlation of an unknown before and after the last moves; 1 if the stages ran out
+
+
+class _Cloud(NamedTuple):
+    z: np.ndarray
+    log_start: np.ndarray
+    log_target: np.ndarray
+
+    def tempered(self, share: float) -> np.ndarray:
+        return (1 - share) * self.log_start + share * self.log_target
+
+
+def draw(
+    log_posterior: Callable[[np.ndarray], np.ndarray],
+    modes: Sequence[Mode],
+    wanted: int,
+    moves: int,
+    rng: np.random.Generator,
+) -> Draws:
+    """`wanted` draws, from walkers that each make at most about `moves` Metropolis moves."""
+    size = max(_WALKERS, 16 * len(modes[0].z))
+    masses = softmax([0.5 * np.linalg.slogdet(mode.covariance)[1] - mode.loss for mode in modes])
+    shares = 0.8 * masses + 0.2 / len(modes)
+
+    def cloud_at(z: np.ndarray) -> _Cloud:
+        log_start = np.logaddexp.reduce(np.log(shares)[:, None] + [mode.log_density(z) for mode in modes])
+        return _Cloud(z, log_start, np.nan_to_num(log_posterior(z), nan=-1e100, neginf=-1e100))
+
+    def move(cloud: _Cloud, share: float, most: int, enough: float) -> tuple[_Cloud, float]:
+        before = cloud.z
+        for count in range(1, most + 1):
+            candidate = cloud_at(_propose(cloud.z, rng))
+            accept = -rng.exponential(size=size) < candidate.tempered(share) - cloud.tempered(share)
+            cloud = _Cloud(*(np.where(accept, new, old) for new, old in zip(candidate, cloud, strict=True)))
+            if count % 10 == 0 and _memory(before, cloud.z) < enough:
+                break
+        return cloud, _memory(before, cloud.z)
+
+    samples = np.array([mode.sample(size, rng).T for mode in modes])
+    cloud, share = cloud_at(samples[rng.choice(len(modes), size, p=shares), np.arange(size)].T), 0.0
+    for _ in range(_MAX_STAGES):
+        gain = np.where(cloud.log_target > -1e100, cloud.log_target - cloud.log_start, -np.inf)
+        increment = _next_increment(gain, 1 - share)
+        chosen = np.searchsorted(np.cumsum(softmax(increment * gain)), (rng.random() + np.arange(size)) / size)
+        chosen = rng.permutation(np.minimum(chosen, size - 1))
+        cloud, share = _Cloud(*(values[..., chosen] for values in cloud)), share + increment
+        if share >= 1 - 1e-12:
+            break
+        cloud, _ = move(cloud, share, max(moves // 20, 3), 0.5)
+    cloud, memory = move(cloud, 1.0, moves // 2, 0.25)
+    rounds = [cloud]
+    while len(rounds) * size < wanted:
+        rounds.append(move(rounds[-1], 1.0, max(moves // 20, 3), 0.5)[0])
+    return Draws(np.hstack([cloud.z for cloud in rounds])[:, :wanted], memory if share >= 1 - 1e-12 else 1.0)
+
+
+def _next_increment(gain: np.ndarray, remaining: float) -> float:
+    """The longest step towards the posterior that keeps enough of the effective sample size."""
+    finite = gain[np.isfinite(gain)]
+    while remaining > 1e-30 and 1 / np.sum(softmax(remaining * finite) ** 2) < _KEPT_SHARE * len(finite):
+        remaining *= 0.8
+    return remaining
+
+
+def _propose(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Differential evolution: step along the difference of two other draws, at a random scale."""
+    dimension, size = z.shape
+    first, second = ((np.arange(size) + rng.integers(1, size, size)) % size for _ in range(2))
+    scale = 2.38 / np.sqrt(2 * dimension) * np.exp(rng.uniform(np.log(0.15), np.log(1.2), size))
+    jitter = 1e-4 * z.std(1, keepdims=True) * rng.standard_normal(z.shape)
+    return z + scale * (z[:, first] - z[:, second]) + jitter
+
+
+def _memory(before: np.ndarray, after: np.ndarray) -> float:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = np.diag(np.corrcoef(before, after), len(before))
+    return float(np.nan_to_num(correlations, nan=1.0).max())

@@ -1,0 +1,159 @@
+"""The result of a fit."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from menjax._files import write_files
+from menjax._integrate import Method
+from menjax._model import Model
+from menjax._named import State
+from menjax._parameters import Domain, Parameter, Parameters
+from menjax._priors import LogNormal, Prior, Transform
+from menjax.fitting._likelihood import OBSERVATION
+from menjax.fitting._search import AGREEMENT
+from menjax.surveillance._cases import Cases
+
+LEVEL = 0.95
+
+
+def central_interval(values: Any, level: float = LEVEL, axis: int = 0) -> np.ndarray:
+    Domain(0.01, 0.9999).check(level, "`level`")
+    return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=axis)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A calibrated model, made by `fit` or `load_fit`. Printing it gives a summary.
+
+    Attributes:
+        model, cases, population, observe, likelihood, seed: What was fitted, and how.
+        priors: The prior of each estimated value.
+        log_likelihood: At the estimate, with its constants and without the priors.
+        converged: Whether the best start ended at a true optimum.
+        fitted: For each period `start`, `end`, `cases`, the `mean` at the estimate, and the `lower` and `upper` ends
+            of the 95% predictive band.
+        warnings: What needs care, in plain words.
+    """
+
+    model: Model
+    cases: Cases
+    population: float
+    observe: str
+    likelihood: str
+    priors: dict[str, Prior]
+    seed: int
+    log_likelihood: float
+    converged: bool
+    fitted: pd.DataFrame
+    warnings: tuple[str, ...]
+    _method: Method
+    _people_per_unit: float
+    _values: pd.DataFrame  # every parameter, observation term and initial size: the estimate, then each draw
+    _r0s: np.ndarray  # likewise
+    _elasticities: pd.DataFrame
+    _mode: np.ndarray  # and its covariance, on the scale where each prior is a standard normal
+    _covariance: np.ndarray
+    _losses: np.ndarray
+    _diagnostics: dict[str, float]
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """Each estimated value."""
+        return {name: float(self._values[name].iloc[0]) for name in self.priors}
+
+    @property
+    def parameters(self) -> Parameters:
+        """The model's parameters at the estimate."""
+        return self.model.parameters(**{name: self._values[name].iloc[0] for name in self.model.declared})
+
+    @property
+    def initial(self) -> State:
+        """The state on the first day of the data at the estimate, in the model's own units."""
+        return State((name, self._values[name].iloc[0] / self._people_per_unit) for name in self.model.compartments)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """Posterior draws of the estimated values, a row for each."""
+        return self._values[list(self.priors)].iloc[1:].reset_index(drop=True)
+
+    @property
+    def r0(self) -> float:
+        """R0 at the estimate, as `menjax.r0` defines it; NaN if the model has none."""
+        return float(self._r0s[0])
+
+    @property
+    def starts(self) -> int:
+        return len(self._losses)
+
+    @property
+    def agreeing_starts(self) -> int:
+        """How many starts ended within 0.1 of the best log posterior."""
+        return int(np.sum(self._losses < self._losses[0] + AGREEMENT))
+
+    @property
+    def on_bound(self) -> tuple[str, ...]:
+        """The values that the data press against a bound."""
+        return tuple(self._verdicts.index[self._verdicts["on_bound"]])
+
+    @property
+    def on_prior(self) -> tuple[str, ...]:
+        """The values whose range the data narrow by less than 30%."""
+        return tuple(self._verdicts.index[self._verdicts["on_prior"]])
+
+    def r0_interval(self, level: float = LEVEL) -> tuple[float, float]:
+        """The central interval of R0 over the draws."""
+        lower, upper = central_interval(self._r0s[1:], level)
+        return float(lower), float(upper)
+
+    def summary(self, level: float = LEVEL) -> pd.DataFrame:
+        """A row for each estimated value, with its Laplace interval (`lower`, `upper`) and that of the draws."""
+        low, high = central_interval(self.draws, level)
+        spread = ndtri((1 + level) / 2) * np.sqrt(np.diag(self._covariance))
+        lower, upper = self._transformed(self._mode - spread, self._mode + spread)
+        columns = {"lower": lower, "upper": upper, "draws_lower": low, "draws_upper": high}
+        table = pd.DataFrame({"estimate": self.estimates}).assign(**columns)
+        return table.assign(unit=[self._declared(name).unit for name in self.priors]).join(self._verdicts)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, for `load_fit`."""
+        from menjax.fitting._storage import fit_json
+
+        write_files({Path(path): fit_json(self)})
+
+    def __repr__(self) -> str:
+        lower, upper = self.r0_interval()
+        return "\n".join(
+            [
+                f"Fit of {self.model.name} to {self.cases.source}{' (simulated)' if self.cases.simulated else ''}: "
+                f"{'converged' if self.converged else 'NOT CONVERGED'}, {self.agreeing_starts} of {self.starts} starts "
+                f"agree, log-likelihood {self.log_likelihood:.2f}",
+                f"R0 {self.r0:.3g} (95% interval {lower:.3g} to {upper:.3g})" if np.isfinite(self.r0) else "No R0",
+                self.summary().to_string(float_format="{:.3g}".format),
+                *(f"Warning: {message}" for message in self.warnings),
+            ]
+        )
+
+    def _declared(self, name: str) -> Parameter:
+        size = Parameter(0.0, "people", f"{self.model.meanings.get(name, name)} at the start")
+        return (OBSERVATION | self.model.declared).get(name, size)
+
+    def _transformed(self, *points: np.ndarray) -> np.ndarray:
+        return np.asarray(Transform.of(self.priors.values())(np.column_stack(points))).T
+
+    @cached_property
+    def _verdicts(self) -> pd.DataFrame:
+        sd = np.sqrt(np.diag(self._covariance))
+        # Pressed: far in the prior's tail, and with an interval that covers most of the way to the bound.
+        value, far_out = self._transformed(self._mode, self._mode + 2 * np.sign(self._mode) * sd)
+        lower = [-np.inf if isinstance(p, LogNormal) and not p.lower else p.lower for p in self.priors.values()]
+        bound = np.where(self._mode > 0, [prior.upper for prior in self.priors.values()], lower)
+        pressed = (np.abs(self._mode) > 1.5) & (np.abs(far_out - bound) <= 0.3 * np.abs(value - bound))
+        pressed &= np.isfinite(bound)
+        return pd.DataFrame({"on_bound": pressed, "on_prior": (sd > 0.7) & ~pressed}, list(self.priors))

@@ -1,0 +1,55 @@
+"""Finding the optima of a problem from many starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from menjax._batch import map_all
+from menjax._errors import SolveError
+from menjax.fitting._draws import Mode
+from menjax.fitting._optimise import Descend, Evaluate, hessian
+from menjax.fitting._problem import Inputs
+
+AGREEMENT = 0.1  # starts that end this close in log posterior have found the same optimum
+_CANDIDATES = 32  # prior draws for each start, of which the best is taken
+_RIVALRY = 6.0  # an optimum this much worse than the best still gets a share of the draws
+_MAX_MODES = 4
+
+
+class Search(NamedTuple):
+    modes: list[Mode]  # the best first
+    losses: np.ndarray  # where each start ended, the best first; NaN if it failed
+    converged: bool
+
+
+def log_posterior(evaluate: Evaluate, inputs: Inputs, z: np.ndarray) -> np.ndarray:
+    return map_all(evaluate, inputs, z)["log_likelihood"] - 0.5 * (z**2).sum(0)
+
+
+def choose_starts(evaluate: Evaluate, inputs: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
+    z = rng.standard_normal((len(evaluate.problem.free), count, _CANDIDATES))
+    z[:, 0, 0] = 0.0  # the priors' medians
+    scores = np.nan_to_num(log_posterior(evaluate, inputs, z.reshape(len(z), -1)), nan=-np.inf)
+    return z[:, np.arange(count), scores.reshape(count, -1).argmax(1)]
+
+
+def search(descend: Descend, inputs: Inputs, starts: np.ndarray, max_iterations: int) -> Search:
+    ends: Any = map_all(descend, (inputs, max_iterations), starts)
+    order = np.argsort(ends.loss)
+    losses = ends.loss[order]
+    if not np.isfinite(losses[0]):
+        raise SolveError(
+            "The model could not be solved from any start. Check that `simulate` runs it; then narrow the priors, "
+            "try the solver 'stiff', or raise `max_steps`."
+        )
+    distinct = np.diff(losses, prepend=-np.inf) > AGREEMENT
+    modes, gains = [], []
+    for i in order[distinct & (losses < losses[0] + _RIVALRY)][:_MAX_MODES]:
+        curvature, gradient = hessian(descend, inputs, ends.z[:, i]), ends.gradient[:, i]
+        known = np.isfinite(curvature).all()
+        curvatures, axes = np.linalg.eigh(curvature if known else np.eye(len(curvature)))
+        covariance = (axes / np.maximum(curvatures, 0.1)) @ axes.T
+        modes.append(Mode(ends.z[:, i], ends.loss[i], covariance))
+        gains.append(gradient @ covariance @ gradient / 2 if known and curvatures[0] > 0 else np.inf)
+    # Converged: a true minimum, where a Newton step would gain next to nothing.
+    return Search(modes, losses, bool(gains[0] < 0.01))

@@ -1,0 +1,117 @@
+"""Checking what the user asked `fit` for, and turning it into a problem."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from menjax._dates import DAY, Clock
+from menjax._errors import InputError, as_names, check_names
+from menjax._model import Model, Values
+from menjax._named import State
+from menjax._parameters import Domain, Parameters
+from menjax._priors import Prior, as_prior, wide_prior
+from menjax.fitting._likelihood import OBSERVATION, OBSERVATION_PRIORS
+from menjax.surveillance._cases import Cases
+
+MAX_PERIODS = 20_000
+POPULATION = Domain(2.0, 1e11)
+
+
+def check_series(cases: Cases, population: float) -> None:
+    table = cases.table
+    if "group" in table and table["group"].nunique() > 1:
+        first = table["group"].iloc[0]
+        raise InputError(f"The data hold several series, such as {first!r}: pick one with --where column=value.")
+    counts = table["cases"].dropna()
+    if len(table) > MAX_PERIODS:
+        raise InputError(f"{len(table):,} periods are more than the limit of {MAX_PERIODS:,}: use --from and --to.")
+    if len(counts) < 4:
+        raise InputError(f"Only {len(counts)} periods have a count, and a fit needs at least 4: give more data.")
+    if not counts.any():
+        raise InputError("Every count is zero, so there is no epidemic to fit: check the file and its --cases column.")
+    if counts.max() > population:
+        raise InputError(
+            f"One period has {counts.max():,.0f} cases, more than the population of {population:,.0f}: give the "
+            "population as a number of people."
+        )
+
+
+def clock_of(model: Model, cases: Cases) -> Clock:
+    return Clock.starting(cases.table["start"].iloc[0], model.time_unit, seasonal=model.period is not None)
+
+
+def period_edges(table: pd.DataFrame) -> list[pd.Timestamp]:
+    return [*table["start"], table["end"].iloc[-1] + DAY]
+
+
+def default_cases(model: Model) -> str:
+    """The flow or total that stands for a model's cases."""
+    for name in ("cases", "infections"):
+        if name in model._countable:
+            return name
+    raise InputError(f"{model.name!r} has no flow or total named 'cases': add one, or say what to `observe`.")
+
+
+def observation_terms(model: Model, observe: str, likelihood: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each term of the observation model, as a number if it is fixed and as a prior if it is estimated."""
+    if taken := [name for name in OBSERVATION if name in (*model.declared, *model.compartments)]:
+        raise InputError(f"`fit` has its own {taken[0]!r}: rename the one in the model.")
+    if likelihood == "poisson" and given["dispersion"] is not None:
+        raise InputError("Poisson counts have no `dispersion`: leave it out, or use the negative binomial.")
+    defaults = {
+        "reporting": 1.0,
+        "background": 0.0 if observe in model.compartments else OBSERVATION_PRIORS["background"],
+        "dispersion": 1.0 if likelihood == "poisson" else OBSERVATION_PRIORS["dispersion"],
+    }
+
+    def read(name: str, term: Any) -> Any:
+        domain = OBSERVATION[name].domain
+        is_prior = isinstance(term, Prior | tuple | list)
+        return as_prior(term, name, domain) if is_prior else domain.check(term, f"`{name}`")
+
+    return {name: read(name, default if given[name] is None else given[name]) for name, default in defaults.items()}
+
+
+def model_priors(
+    model: Model, p: Values | None, y0: State, population: float, free: str | Iterable[str] | Mapping[str, Any] | None
+) -> dict[str, Prior]:
+    """A prior for each parameter and initial size to estimate."""
+    values = model._resolve(p)
+    chosen = read_free(model, p, free)
+    if misplaced := [name for name in chosen if name in OBSERVATION]:
+        raise InputError(f"{misplaced[0]!r} has an argument of its own: give that a prior, or a number to fix it.")
+    check_names("parameter or compartment", chosen, [*model.declared, *model.compartments], "`free`")
+    if following := [name for name in chosen if model._at_population and name in model._at_population(values, 1.0)]:
+        raise InputError(f"{following[0]!r} follows from the population, so it cannot be estimated: leave it out.")
+    if not any(size > 0 for name, size in y0.items() if name not in (*chosen, *model.infected)):
+        raise InputError("The initial sizes add up to the population: leave the largest uninfected one out of `free`.")
+
+    def prior_of(name: str, given: Any) -> Prior:
+        domain = model._domain(name) if name in values else Domain(0.0, population)
+        centre = values[name] if name in values else y0[name] / y0.total * population or 1e-3 * population
+        if given is None and name in y0:  # a few cases can come from anything between one carrier and very many
+            centre = min(centre, 0.01 * population) if name in model.infected else centre
+        return as_prior(given or model.priors.get(name) or wide_prior(float(centre), domain), name, domain)
+
+    return {name: prior_of(name, given) for name, given in chosen.items()}
+
+
+def read_free(model: Model, p: Values | None, free: str | Iterable[str] | Mapping[str, Any] | None) -> dict[str, Any]:
+    """What to estimate. By default all that the model has priors for, except what `p` sets."""
+    if free is not None:
+        return dict(free) if isinstance(free, Mapping) else dict.fromkeys(as_names(free))
+    if not model.priors:
+        example = next(iter(model.declared), "beta")
+        raise InputError(f"Say what to estimate in {model.name!r}: free=[{example!r}], or --free {example}.")
+    if isinstance(p, Parameters):
+        p = {name: value for name, value in p.items() if value != model.declared[name].default}
+    return dict.fromkeys(name for name in model.priors if name not in (p or {}))
+
+
+def depends_on_size(model: Model, p: Parameters, y0: State) -> bool:
+    """Whether twice the people would do anything other than twice the same."""
+    y = np.array(list(y0.values())) + 0.01 * y0.total
+    once, twice = (np.asarray(model.vector_field(0.0, factor * y, p)) for factor in (1.0, 2.0))
+    return not np.allclose(2 * once, twice, rtol=1e-6, atol=1e-9 * np.abs(twice).max())

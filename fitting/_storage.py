@@ -1,0 +1,112 @@
+"""`fit.json`: a fit, whole, as plain data. The format is described in docs/files.md."""
+
+import dataclasses
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from menjax._errors import InputError
+from menjax._files import plain
+from menjax._integrate import Method
+from menjax._loading import identify, recover
+from menjax._model import Model
+from menjax._priors import PRIORS
+from menjax._runtime import __version__
+from menjax.fitting._likelihood import OBSERVATION
+from menjax.fitting._result import Fit
+from menjax.surveillance._cases import Cases
+
+FORMAT_VERSION = 1
+_AS_THEY_ARE = ("population", "observe", "likelihood", "seed", "log_likelihood", "converged")
+
+
+def fit_json(fit: Fit) -> str:
+    values, summary = fit._values, fit.summary()
+    varying = [name for name in values if values[name].nunique() > 1]
+    document = {
+        "format_version": FORMAT_VERSION,
+        "versions": {"menjax": __version__} | {name: metadata.version(name) for name in ("jax", "diffrax", "optax")},
+        "model": identify(fit.model),
+        **{name: getattr(fit, name) for name in _AS_THEY_ARE},
+        "starts": fit.starts,
+        "agreeing_starts": fit.agreeing_starts,
+        "warnings": fit.warnings,
+        "r0": dict(zip(("estimate", "lower", "upper"), (fit.r0, *fit.r0_interval()), strict=True)),
+        "estimates": summary.to_dict("index"),
+        "values": values.iloc[0].to_dict(),
+        "priors": {name: {"kind": type(prior).__name__, **vars(prior)} for name, prior in fit.priors.items()},
+        "elasticities": fit._elasticities.to_dict("index"),
+        "data": {
+            "sha256": fit.cases.sha256,
+            **{key: value for key, value in vars(fit.cases).items() if key != "table"},
+            "table": fit.cases.table.to_dict("list"),
+        },
+        "fitted": fit.fitted[["mean", "lower", "upper"]].to_dict("list"),
+        "solver": dataclasses.asdict(fit._method),
+        "people_per_unit": fit._people_per_unit,
+        "diagnostics": fit._diagnostics,
+        "laplace": {"mode": fit._mode, "covariance": fit._covariance},
+        "start_losses": fit._losses,
+        "draws": values[varying].iloc[1:].to_dict("list"),
+        "r0_draws": fit._r0s[1:],
+    }
+    lines = (f" {json.dumps(key)}: {json.dumps(plain(value), allow_nan=False)}" for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Read a saved fit, from its file or from the folder that holds `fit.json`.
+
+    A model from `path.py:name` is loaded again, which runs that file, if it is unchanged. Any other model of your
+    own must be passed in.
+    """
+    file = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(f"There is no saved fit at {file}: run `menjax fit` first, and name its --out folder.")
+    try:
+        document = json.loads(file.read_bytes())
+        if document["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{file} was written by a newer menjax: upgrade to read it.")
+        return _rebuild(document, model or recover(document["model"]))
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{file} is damaged, or is not a saved fit ({error!r}): fit again.") from error
+
+
+def _rebuild(document: dict[str, Any], model: Model) -> Fit:
+    if differing := set(document["values"]) ^ {*model.declared, *model.compartments, *OBSERVATION}:
+        raise InputError(f"The fit was made with another model: they differ in {', '.join(sorted(differing))}.")
+    data = document["data"]
+    table = pd.DataFrame(data["table"]).astype({"start": "datetime64[s]", "end": "datetime64[s]", "cases": float})
+    cases = Cases(table, data["source"], tuple(data["notes"]), tuple(data["warnings"]), data["simulated"])
+    if cases.sha256 != data["sha256"]:
+        raise ValueError("its data do not match their hash")
+    r0s = np.array([document["r0"]["estimate"], *document["r0_draws"]], dtype=float)
+    draws = document["draws"]
+    columns = {name: [v, *draws[name]] if name in draws else [v] * len(r0s) for name, v in document["values"].items()}
+    return Fit(
+        model=model,
+        cases=cases,
+        **{name: document[name] for name in _AS_THEY_ARE},
+        priors={
+            name: PRIORS[prior.pop("kind")](**{key: value for key, value in prior.items() if value is not None})
+            for name, prior in document["priors"].items()
+        },
+        fitted=table[["start", "end", "cases"]].assign(**document["fitted"]),
+        warnings=tuple(document["warnings"]),
+        _method=Method(**document["solver"]),
+        _people_per_unit=document["people_per_unit"],
+        _values=pd.DataFrame(columns, dtype=float),
+        _r0s=r0s,
+        _elasticities=pd.DataFrame.from_dict(document["elasticities"], "index", dtype=float),
+        _mode=np.array(document["laplace"]["mode"], dtype=float),
+        _covariance=np.array(document["laplace"]["covariance"], dtype=float),
+        _losses=np.array(document["start_losses"], dtype=float),
+        _diagnostics=document["diagnostics"],
+    )

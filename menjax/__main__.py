@@ -1,0 +1,3 @@
+from menjax.cli import main
+
+main()

@@ -1,0 +1,97 @@
+"""Running a kernel over many scenarios: in blocks that fill the vector units, on all cores, in bounded memory."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from menjax._runtime import cores
+
+BLOCK = 64
+
+
+class Kernel(Protocol):
+    """A hashable function of shared inputs and one block of columns. Scenarios are on the last axis, in and out."""
+
+    @property
+    def block(self) -> int:
+        """Scenarios in a block."""
+
+    @property
+    def capacity(self) -> int:
+        """Blocks in a chunk, which is what one call computes and holds."""
+
+    def __call__(self, shared: Any, columns: Any) -> Any: ...
+
+
+def map_chunks(
+    kernel: Kernel, shared: Any, columns_at: Callable[[np.ndarray], Any], size: int
+) -> Iterator[tuple[slice, Any]]:
+    """The kernel's results for scenarios 0 to `size`, a chunk at a time and in order.
+
+    `columns_at(rows)` gives the columns of some scenarios, so that a large grid is never held whole.
+    """
+    block, capacity = kernel.block, kernel.capacity
+    workers = cores() if jax.default_backend() == "cpu" else 1
+    stride = block * min(capacity, math.ceil(size / block / workers))
+
+    def blocks_at(start: int, stop: int) -> Any:
+        # Every chunk has one shape, so that it compiles once. Blocks of padding alone are not solved.
+        rows = np.minimum(np.arange(start, start + capacity * block), stop - 1)
+        return jax.tree.map(lambda column: _into_blocks(column, block), columns_at(rows))
+
+    def run(start: int, stop: int) -> tuple[slice, Any]:
+        results = _map_blocks(kernel, shared, blocks_at(start, stop), math.ceil((stop - start) / block))
+        return slice(start, stop), jax.tree.map(lambda values: _out_of_blocks(values, stop - start), results)
+
+    chunks = ((start, min(start + stride, size)) for start in range(0, size, stride))
+    if workers == 1 or size <= stride:
+        yield from (run(*chunk) for chunk in chunks)
+        return
+    _map_blocks(kernel, shared, blocks_at(0, 1), 0)  # compile once, before the threads race to
+    pending: deque[Future[tuple[slice, Any]]] = deque()
+    for chunk in chunks:
+        pending.append(_pool(workers).submit(run, *chunk))
+        if len(pending) > 2 * workers:
+            yield pending.popleft().result()
+    yield from (future.result() for future in pending)
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, "menjax")
+
+
+def map_all(kernel: Kernel, shared: Any, columns: np.ndarray) -> Any:
+    """The kernel's results for columns that are already in memory."""
+    chunks = [chunk for _, chunk in map_chunks(kernel, shared, lambda rows: columns[..., rows], columns.shape[-1])]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *chunks)
+
+
+def _into_blocks(column: np.ndarray, block: int) -> np.ndarray:
+    return np.moveaxis(column.reshape(*column.shape[:-1], -1, block), -2, 0)
+
+
+def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
+    used = np.moveaxis(np.asarray(values)[: math.ceil(size / values.shape[-1])], 0, -2)
+    return used.reshape(*used.shape[:-2], used.shape[-2] * used.shape[-1])[..., :size]
+
+
+@partial(jax.jit, static_argnums=0)
+def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:
+    @jax.jit  # traced once, for its shape and for the loop
+    def solve(i: jax.Array) -> Any:
+        return kernel(shared, jax.tree.map(lambda column: column[i], columns))
+
+    def store(i: jax.Array, results: Any) -> Any:
+        return jax.tree.map(lambda every, one: jax.lax.dynamic_update_index_in_dim(every, one, i, 0), results, solve(i))
+
+    capacity = len(jax.tree.leaves(columns)[0])
+    empty = jax.tree.map(lambda one: jnp.zeros((capacity, *one.shape), one.dtype), jax.eval_shape(solve, count))
+    return jax.lax.fori_loop(0, count, store, empty)

@@ -1,0 +1,94 @@
+"""Reading a model's functions once, when it is defined, to learn their structure and catch their mistakes."""
+
+import keyword
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from menjax._errors import InputError, check_names
+from menjax._flows import Event, Flow, Route
+from menjax._named import State
+
+
+def check_identifiers(kind: str, names: Sequence[str], holder: type) -> None:
+    """Names must be distinct, and readable as attributes of `holder`."""
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
+            raise InputError(f"The {kind} name {name!r} must be a Python name that starts with a letter: rename it.")
+        if name in dir(holder):
+            raise InputError(f"The {kind} name {name!r} is taken by {holder.__name__}.{name}: rename it.")
+        if names.count(name) > 1:
+            raise InputError(f"The {kind} {name!r} is listed twice: remove one.")
+
+
+def check_distinct(first: str, first_names: Iterable[str], second: str, second_names: Iterable[str]) -> None:
+    if shared := sorted(set(first_names) & set(second_names)):
+        raise InputError(f"{shared[0]!r} names both a {first} and a {second}: rename one.")
+
+
+def trace(label: str, function: Callable[..., Any], *args: Any) -> tuple[Any, bool]:
+    """What `function` returns for unknown numbers, good for its structure only, and whether it reads `args[0]`."""
+    results = []
+    try:
+        jaxpr = jax.make_jaxpr(lambda *traced: results.append(function(*traced)))(*args).jaxpr
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            f"The model's `{label}` needs actual numbers, so JAX cannot trace it. Use jax.numpy in place of math or "
+            "numpy, and jnp.where, jnp.maximum or jnp.minimum in place of if, max or min."
+        ) from error
+    first = jaxpr.invars[0] if jaxpr.invars else None
+    return results[0], any(variable is first for equation in jaxpr.eqns for variable in equation.invars)
+
+
+def check_scalar(value: Any, what: str) -> None:
+    if not isinstance(value, int | float) and getattr(value, "shape", None) != ():
+        shape = f"an array of shape {jnp.shape(value)}" if hasattr(value, "shape") else type(value).__name__
+        raise InputError(f"{what} must be a single number, not {shape}.")
+
+
+def read_routes(flows: Any, compartments: Sequence[str], infected: Sequence[str]) -> dict[str, Route]:
+    if not isinstance(flows, Mapping) or not all(isinstance(flow, Flow) for flow in flows.values()):
+        raise InputError('`flows` must return a dict of named flows: {"recovery": Flow("I", "R", p.gamma * y.I)}.')
+    routes = {}
+    for name, flow in flows.items():
+        if not isinstance(name, str):
+            raise InputError(f"Flows are named by strings, not by {name!r}.")
+        ends = [end for end in (flow.source, flow.target) if end is not None]
+        check_names("compartment", ends, compartments, f"flow {name!r}")
+        if flow.source == flow.target:
+            raise InputError(f"Flow {name!r} goes from {flow.source} to {flow.target}: change its source or target.")
+        check_scalar(flow.rate, f"The rate of flow {name!r}")
+        if flow.infection and flow.target not in infected:
+            raise InputError(f"Flow {name!r} is a new infection, so its target {flow.target!r} must be in `infected`.")
+        infects = flow.source is not None and flow.source not in infected and flow.target in infected
+        routes[name] = Route(flow.source, flow.target, infects if flow.infection is None else flow.infection)
+    return routes
+
+
+def read_derivatives(derivatives: Any, compartments: Sequence[str]) -> State:
+    """A bare vector field's result, by name or in the order of the compartments."""
+    if isinstance(derivatives, Mapping):
+        check_names("compartment", derivatives, compartments, "the vector field")
+        derivatives = [derivatives[name] for name in compartments if name in derivatives]
+    if not (isinstance(derivatives, Sequence) or jnp.ndim(derivatives) == 1) or len(derivatives) != len(compartments):
+        raise InputError(f"`vector_field` must return one derivative for each of {', '.join(compartments)}.")
+    for name, derivative in zip(compartments, derivatives, strict=True):
+        check_scalar(derivative, f"The derivative of {name!r}")
+    return State(zip(compartments, derivatives, strict=True))
+
+
+def check_moves(moves: Mapping[str, str], compartments: Sequence[str], where: str) -> None:
+    check_names("compartment", [*moves, *moves.values()], compartments, where)
+
+
+def check_events(events: Any, compartments: Sequence[str]) -> None:
+    if not isinstance(events, Sequence) or not all(isinstance(event, Event) for event in events):
+        raise InputError('`events` must return a list of events: [Event(p.start, {"S": "V"}, p.coverage)].')
+    for event in events:
+        check_moves(event.moves, compartments, "an event")
+        check_scalar(event.time, "An event's time")
+        check_scalar(event.share, "An event's share")
+        if isinstance(event.share, int | float) and not 0 <= event.share <= 1:
+            raise InputError(f"An event's share must be between 0 and 1, not {event.share:g}.")

@@ -1,0 +1,48 @@
+"""Keeping XLA from computing a costly function again for every row that uses it.
+
+On a CPU, XLA fuses a cosine or an exponential into each derivative that needs it, and then cannot vectorise any of
+them. It never fuses across a conditional, so each such call goes inside one that is always taken.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+_COSTLY = {"cos", "sin", "tan", "tanh", "exp", "expm1", "log", "log1p", "logistic", "pow", "erf"}
+
+
+def computed_once(function: Callable[[Any, Any], Any], s: Any, y: Any) -> Any:
+    """`function(s, y)`, for `s` that is never negative."""
+    if jax.default_backend() != "cpu":
+        return function(s, y)
+    always = (jnp.asarray(s) >= 0).astype(jnp.int32)
+    closed, shapes = jax.make_jaxpr(lambda _, s, y: function(s, y), return_shape=True)(always, s, y)
+    jaxpr, equations = closed.jaxpr, []
+    varying = set(jaxpr.invars)  # the rest is moved out of the solver's loop anyway
+    for equation in jaxpr.eqns:
+        if any(isinstance(variable, core.Var) and variable in varying for variable in equation.invars):
+            varying.update(equation.outvars)
+            if equation.primitive.name in _COSTLY:
+                equation = _behind_conditional(equation, jaxpr.invars[0])
+        equations.append(equation)
+    results = jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts, always, s, y)
+    return jax.tree.structure(shapes).unflatten(results)
+
+
+def _behind_conditional(equation: Any, index: Any) -> Any:
+    result = equation.outvars[0].aval
+
+    def skipped(*operands: Any) -> Any:
+        return jnp.zeros(result.shape, result.dtype)
+
+    def taken(*operands: Any) -> Any:
+        return equation.primitive.bind(*operands, **equation.params)
+
+    inputs = [index, *equation.invars]
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in inputs]
+    template = jax.make_jaxpr(lambda i, *operands: jax.lax.switch(i, [skipped, taken], *operands))(*shapes)
+    conditional = next(each for each in template.jaxpr.eqns if each.primitive.name == "cond")
+    return conditional.replace(invars=inputs, outvars=equation.outvars)

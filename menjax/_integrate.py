@@ -1,0 +1,242 @@
+"""The one integrator, behind `simulate`, `sweep` and `fit`.
+
+It solves one scenario, or a block of them on the last axis. Each stretch between two output times or events is its
+own diffrax solve, in a time rescaled to [0, 1]. So counters restart in each period, outputs need no interpolation,
+each scenario of a block can have its own event times, and gradients with respect to those times are exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from menjax import _stepping as stepping
+from menjax._batch import BLOCK
+from menjax._errors import InputError, check_names
+from menjax._fusion import computed_once
+from menjax._model import SOLVERS, Model
+from menjax._parameters import POSITIVE, Domain, Parameters
+from menjax._rosenbrock import Rodas4
+from menjax._stepping import OK, Peak
+
+# By default `rtol` holds for compartments down to this share of the population.
+_SMALLEST_SHARE = 1e-9
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to integrate. `simulate` documents the fields."""
+
+    solver: str
+    rtol: float
+    atol: float | None = None
+    dt: float | None = None
+    max_steps: int = 100_000
+
+    def __post_init__(self) -> None:
+        check_names("solver", [self.solver], SOLVERS)
+        Domain(1e-14, 0.1).check(self.rtol, "`rtol`")
+        Domain(1).check(self.max_steps, "`max_steps`")
+        for name, value in (("atol", self.atol), ("dt", self.dt)):
+            if value is not None:
+                POSITIVE.check(value, f"`{name}`")
+        if (self.solver == "rk4") != (self.dt is not None):
+            raise InputError("The solver 'rk4' needs a step `dt`, and only 'rk4' takes one: give both or neither.")
+
+    @property
+    def block(self) -> int:
+        """How many scenarios are best solved together."""
+        return 1 if self.solver == "stiff" else BLOCK
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a compiled solve is specific to."""
+
+    model: Model
+    method: Method
+    counted: tuple[str, ...] = ()  # flows or totals to count in each period
+    watched: tuple[str, ...] = ()  # compartments, or rates of flows or totals, whose peak to find
+    # Also control the error of a small disturbance. Near an equilibrium the state alone allows steps that are far
+    # too long for its derivatives.
+    probe: bool = False
+
+
+class Solution(NamedTuple):
+    """Axes are time, then name, then scenario. All of a failed scenario is NaN."""
+
+    states: jax.Array
+    counts: jax.Array
+    peaks: Peak
+    status: jax.Array
+
+
+class _Stretch(NamedTuple):
+    start: jax.Array
+    end: jax.Array
+    shares: jax.Array  # of each event, 0 unless it falls at `start`
+    opens_period: jax.Array
+
+
+def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
+    """Solve from `y0` at `ts[0]`. If `y0` has a last axis of scenarios, each parameter may have one too."""
+    lanes, size = y0.shape[1:], len(y0)
+    if lanes and job.method.solver == "stiff":
+        return _one_by_one(job, p, y0, ts)
+    stretches, period_ends = _timeline(job.model, p, ts, lanes)
+    total = jax.lax.stop_gradient(y0.sum(0))
+    atol = job.method.atol or job.method.rtol * _SMALLEST_SHARE * total
+
+    def advance(carry: Any, stretch: _Stretch) -> Any:
+        y, counts, probe, peaks, status, step = carry
+        y = _apply_events(job.model, p, y, stretch.shares)
+        z = jnp.concatenate([y, jnp.zeros_like(counts)])
+        (z, probe), found, status, step = _cross(job, p, stretch, (z, probe), atol, status, step)
+        y, counts = z[:size], z[size:] + jnp.where(stretch.opens_period, 0.0, counts)
+        peaks = stepping.higher(peaks, found) if job.watched else peaks
+        negative = jnp.min(y, 0) < -max(1e-6, 10 * job.method.rtol) * total - 10 * atol
+        trouble = jnp.where(jnp.isfinite(z).all(0), jnp.where(negative, stepping.NEGATIVE, OK), stepping.NOT_FINITE)
+        return (y, counts, probe, peaks, jnp.where(status == OK, trouble, status), step), (y, counts)
+
+    # Uneven weights, so that the disturbance has a part along every mode.
+    probe = jnp.einsum("i,i...->i...", 1.5 + np.sin(np.arange(size)), jnp.ones_like(y0)) if job.probe else None
+    no_peak = jnp.full((len(job.watched), *lanes), -jnp.inf, dtype=float)
+    first_step = jax.lax.stop_gradient(1e-3 * (ts[-1] - ts[0]))
+    counts = jnp.zeros((len(job.counted), *lanes))
+    start = y0, counts, probe, Peak(no_peak, no_peak), jnp.full(lanes, OK, dtype=int), first_step
+    (*_, peaks, status, _), saved = jax.lax.scan(advance, start, stretches)
+    if period_ends is not None:
+        saved = jax.tree.map(lambda values: jnp.take_along_axis(values, period_ends[:, None], 0), saved)
+    # A product, not a choice, so that a failure's gradient is NaN too.
+    validity = jnp.where(status == OK, 1.0, jnp.nan)
+    results = jnp.concatenate([y0[None], saved[0]]), saved[1], peaks
+    states, counts, peaks = jax.tree.map(lambda values: values * jnp.broadcast_to(validity, values.shape), results)
+    return Solution(states, counts, peaks, status)
+
+
+def _one_by_one(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
+    """An implicit step would treat a block as one large system."""
+
+    def solve(i: jax.Array) -> Solution:
+        return integrate(job, jax.tree.map(lambda value: value[i] if jnp.ndim(value) else value, p), y0[:, i], ts)
+
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), jax.lax.map(solve, jnp.arange(y0.shape[1])))
+
+
+def per_scenario(function: Callable[..., Any], lanes: tuple[int, ...], *args: Any) -> Any:
+    """`function` of scalars, over those arguments that have an axis of scenarios."""
+    if not lanes:
+        return function(*args)
+    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, args)
+    return jax.vmap(function, in_axes=axes, axis_size=lanes[0])(*args)
+
+
+def _timeline(model: Model, p: Parameters, ts: jax.Array, lanes: tuple[int, ...]) -> tuple[_Stretch, jax.Array | None]:
+    """The stretches in order, and which of them end a period (None if all do)."""
+    periods = len(ts) - 1
+
+    def schedule(p: Parameters) -> list[jax.Array]:
+        return [jnp.asarray([event.time, event.share], dtype=float) for event in model._events_at(p)]
+
+    if not (events := per_scenario(schedule, lanes, p)):
+        return _Stretch(ts[:-1], ts[1:], jnp.zeros((periods, 0)), jnp.ones(periods, bool)), None
+    times, shares = jnp.moveaxis(jnp.stack(events), -1, 0)
+    inside = (times >= ts[0]) & (times < ts[-1])
+    shares = jnp.where((shares >= 0) & (shares <= 1) & ~jnp.isnan(times), jnp.where(inside, shares, 0.0), jnp.nan)
+    nodes = jnp.concatenate([jnp.einsum("i,...->i...", ts, jnp.ones(lanes)), jnp.where(inside, times, ts[0])])
+    order = jnp.argsort(nodes, axis=0, stable=True)  # an output comes before an event at the same time
+    nodes = jnp.take_along_axis(nodes, order, 0)
+    shares = jnp.stack([jnp.where(order[:-1] == len(ts) + i, share[None], 0.0) for i, share in enumerate(shares)], 1)
+    return _Stretch(nodes[:-1], nodes[1:], shares, order[:-1] < len(ts)), jnp.argsort(order, axis=0)[1 : len(ts)] - 1
+
+
+def _apply_events(model: Model, p: Parameters, y: jax.Array, shares: jax.Array) -> jax.Array:
+    if not len(shares):
+        return y
+
+    def move(sizes: list[Any], shares: list[Any], p: Parameters) -> list[Any]:
+        state = dict(zip(model.compartments, sizes, strict=True))
+        for event, share in zip(model._events_at(p), shares, strict=True):
+            for source, moved in [(source, share * state[source]) for source in event.moves]:
+                state[source] -= moved
+                state[event.moves[source]] += moved
+        return list(state.values())
+
+    return jnp.stack(per_scenario(move, y.shape[1:], list(y), list(shares), p))
+
+
+def _cross(job: Job, p: Parameters, stretch: _Stretch, start: Any, atol: Any, status: Any, step: Any) -> Any:
+    """Solve across one stretch. Returns the end state, the peaks, the status and the next step in model time."""
+    model, method, size = job.model, job.method, len(job.model.compartments)
+    length = stretch.end - stretch.start
+    longest = jax.lax.stop_gradient(jnp.max(length))
+
+    def clock(s: Any) -> Any:
+        t = stretch.start + s * length
+        # Stay just inside the stretch, on the right side of a rate that jumps at either end.
+        margin = 1e-14 * (jnp.abs(stretch.start) + jnp.abs(stretch.end))
+        return t + jax.lax.stop_gradient(jnp.clip(t, stretch.start + margin, stretch.end - margin) - t)
+
+    def rates(s: Any, y: Any, counted: tuple[str, ...]) -> list[Any]:
+        def one(t: Any, sizes: list[Any], p: Parameters) -> list[Any]:
+            return model._derivatives(t, sizes, p, counted)
+
+        return per_scenario(one, y.shape[1:], clock(s), [y[i] for i in range(size)], p)
+
+    @jax.jit  # traced once for all the stages
+    def field(s: Any, state: Any, _: None = None) -> Any:
+        z, probe = state
+        change = jnp.stack([length * rate for rate in computed_once(partial(rates, counted=job.counted), s, z)])
+        if probe is None:
+            return change, None
+        drift = jax.jvp(lambda y: jnp.stack([length * rate for rate in rates(s, y, ())]), (z[:size],), (probe,))[1]
+        # Only the stiff solver's Jacobian needs the probe's own derivatives.
+        return change, drift if method.solver == "stiff" else jax.lax.stop_gradient(drift)
+
+    def observe(s: Any, state: Any) -> Any:
+        def values(s: Any, z: Any) -> Any:
+            flows = tuple(name for name in job.watched if name not in model.compartments)
+            known = dict(zip((*model.compartments, *flows), (*z[:size], *rates(s, z, flows)[size:]), strict=True))
+            return jnp.stack([known[name] for name in job.watched])
+
+        s = jnp.asarray(s, dtype=float)
+        return jax.jvp(values, (s, state[0]), (jnp.ones_like(s), field(s, state)[0]))
+
+    solver: diffrax.AbstractSolver
+    controller: diffrax.AbstractStepSizeController
+    if method.dt is None:
+        tolerances = jnp.broadcast_to(atol, start[0].shape), method.rtol if job.probe else None
+        controller = stepping.WorstScenarioControl(method.rtol, tolerances, method.max_steps, status)
+        solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(step / longest, 1.0)
+        if method.solver == "stiff":
+            solver = Rodas4()
+    else:
+        controller, solver = diffrax.ConstantStepSize(), stepping.UnrolledRungeKutta(stepping.RK4)
+        first = (1 + 1e-12) / jnp.maximum(jnp.ceil(longest / method.dt - 1e-9), 1.0)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        solver,
+        0.0,
+        1.0,
+        first,
+        start,
+        stepsize_controller=stepping.PeakWatch(controller, observe) if job.watched else controller,
+        saveat=diffrax.SaveAt(t1=True, controller_state=True),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=method.max_steps if method.dt else 3 * method.max_steps + 100,
+        throw=False,
+    )
+    control, peaks = solution.controller_state, None
+    if job.watched:
+        control, (*_, peak) = control
+        peaks = Peak(peak.size, stretch.start + peak.time * length)
+    if method.dt is None:
+        status, step = control.status, jnp.where(longest > 0, control.step * longest, step)
+    unfinished = (status == OK) & (solution.result != diffrax.RESULTS.successful)
+    end = jax.tree.map(lambda saved: saved[0], solution.ys)
+    return end, peaks, jnp.where(unfinished, stepping.TOO_MANY_STEPS, status), step

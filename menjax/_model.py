@@ -1,0 +1,225 @@
+"""The model: one definition from which everything else is derived."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from menjax import _definition as definition
+from menjax._errors import InputError, as_names, check_names
+from menjax._flows import Event, Flow
+from menjax._named import State, as_float, is_traced
+from menjax._parameters import NONNEGATIVE, POSITIVE, Domain, Parameter, Parameters
+from menjax._priors import Prior, as_prior
+
+SOLVERS = ("explicit", "stiff", "rk4")
+TIME_UNITS = ("day", "week", "month", "year")
+
+Values = Mapping[str, Any]
+
+
+@jax.tree_util.register_static
+class Model:
+    """A compartmental model.
+
+    >>> import menjax as mj
+    >>> sir = mj.Model(
+    ...     "sir",
+    ...     compartments=["S", "I", "R"],
+    ...     infected=["I"],
+    ...     parameters={"beta": 0.5, "gamma": 0.2},
+    ...     flows=lambda t, y, p: {
+    ...         "infection": mj.Flow("S", "I", p.beta * y.S * y.I / y.total),
+    ...         "recovery": mj.Flow("I", "R", p.gamma * y.I),
+    ...     },
+    ...     initial={"S": 999, "I": 1},
+    ... )
+    >>> print(f"{mj.r0(sir):.2f}")
+    2.50
+
+    Args:
+        name: A short name, for messages and reports.
+        compartments: Their names, or a dict from name to meaning.
+        infected: The compartments that carry the infection.
+        parameters: For each name a `Parameter`, or a plain default that may not be negative.
+        initial: Starting sizes by name (0 where left out), or a function of `p` that gives them.
+        flows: A pure function `(t, y, p)` that returns a dict of named `Flow`s.
+        vector_field: A pure function `(t, y, p)` that returns each compartment's derivative. It then sets the
+            dynamics alone, and `flows` only names the parts of it to count, such as new infections.
+        totals: Named sums of flows, such as `{"cases": ["onset_S", "onset_V"]}`. "infections" is made for you.
+        presets: Named sets of values that differ from the defaults.
+        time_unit: "day", "week", "month" or "year".
+        period: The length of a season, if rates are periodic in `t`. Then `t = 0` is the start of 1 January.
+        events: A function of `p` that returns a list of `Event`s.
+        priors: The parameters and initial sizes that `fit` estimates by default, each with a prior (None: a wide one).
+        vaccinated: Where a dose moves people, such as `{"S": "V"}`. `plan` needs it.
+        at_population: A function `(p, size)` that gives the parameters which must change with the size of the
+            population, such as a number of births. `fit` uses it.
+        solver: The default solver: "explicit" or "stiff".
+        description: One line on what the model is.
+        source: Where it was published.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        compartments: Sequence[str] | Mapping[str, str],
+        infected: str | Sequence[str],
+        parameters: Mapping[str, Parameter | float],
+        initial: Values | Callable[[Parameters], Values],
+        flows: Callable[[Any, State, Parameters], Mapping[str, Flow]] | None = None,
+        vector_field: Callable[[Any, State, Parameters], Any] | None = None,
+        totals: Mapping[str, str | Sequence[str]] | None = None,
+        presets: Mapping[str, Mapping[str, float]] | None = None,
+        time_unit: str = "day",
+        period: float | None = None,
+        events: Callable[[Parameters], Sequence[Event]] | None = None,
+        priors: Mapping[str, Prior | None] | None = None,
+        vaccinated: Mapping[str, str] | None = None,
+        at_population: Callable[[Parameters, Any], Values] | None = None,
+        solver: str = "explicit",
+        description: str = "",
+        source: str = "",
+    ) -> None:
+        self._arguments = {key: value for key, value in locals().items() if key != "self"}
+        self.name, self.description, self.source = name, description, source
+        self.compartments, self.infected = as_names(compartments), as_names(infected)
+        self.meanings = dict(compartments) if isinstance(compartments, Mapping) else {}
+        self.declared = {
+            key: value if isinstance(value, Parameter) else Parameter(value) for key, value in parameters.items()
+        }
+        self.presets = {key: dict(values) for key, values in (presets or {}).items()}
+        self.priors, self.vaccinated = dict(priors or {}), dict(vaccinated or {})
+        self.time_unit, self.solver = time_unit, solver
+        self.period = None if period is None else float(POSITIVE.check(period, "`period`"))
+        self._initial, self._flows, self._field = initial, flows, vector_field
+        self._events, self._at_population = events, at_population
+        self._check_declarations()
+
+        p = self.parameters()
+        y = self.initial_state(p)
+        (traced_flows, _), self._reads_time = definition.trace(
+            "vector_field" if vector_field else "flows", self._evaluate, 0.0, y, p
+        )
+        self.routes = definition.read_routes(traced_flows, self.compartments, self.infected)
+        self.totals = self._read_totals(totals or {})
+        definition.check_events(definition.trace("events", self._events_at, p)[0], self.compartments)
+        self._resized(p, y.total)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.compartments)}>"
+
+    def replace(self, **arguments: Any) -> "Model":
+        """A new model that differs in some of the arguments of `Model`."""
+        check_names("argument", arguments, self._arguments, "Model")
+        return Model(**(self._arguments | arguments))
+
+    def parameters(self, preset: str | None = None, /, **overrides: Any) -> Parameters:
+        """The defaults, then a preset's values, then the overrides."""
+        if preset is not None:
+            check_names("preset", [preset], self.presets, f"model {self.name!r}")
+        defaults = {name: parameter.default for name, parameter in self.declared.items()}
+        p = Parameters(defaults, (parameter.domain for parameter in self.declared.values()))
+        return p.replace(**(defaults | (self.presets[preset] if preset is not None else {}) | overrides))
+
+    def initial_state(self, p: Values | None = None, initial: Values | None = None) -> State:
+        """The model's own starting state, or `initial`, where compartments that are left out are empty."""
+        if initial is None:
+            initial = self._initial(self._resolve(p)) if callable(self._initial) else self._initial
+        if not isinstance(initial, Mapping):
+            raise InputError(f"Give a state by name, such as {{{self.compartments[0]!r}: 1000}}.")
+        check_names("compartment", initial, self.compartments, "the initial state")
+        y = State((name, NONNEGATIVE.check(initial.get(name, 0), f"Initial {name!r}")) for name in self.compartments)
+        for name, size in y.items():
+            definition.check_scalar(size, f"Initial {name!r}")
+        if not is_traced(y) and y.total == 0:
+            raise InputError("The initial state is empty: put someone in at least one compartment.")
+        return y
+
+    def vector_field(self, t: Any, y: Any, p: Values | None = None) -> jax.Array:
+        """dy/dt as an array, for a state by name or as an array in the order of `compartments`."""
+        sizes = [y[name] for name in self.compartments] if isinstance(y, Mapping) else y
+        return jnp.stack(self._derivatives(t, sizes, self._resolve(p)))
+
+    def _resolve(self, p: Values | None) -> Parameters:
+        """`p` as this model's `Parameters`. A plain dict overrides the defaults."""
+        if p is not None and not isinstance(p, Mapping):
+            raise InputError(f"`p` must come from model.parameters(...), or be a dict, not {type(p).__name__}.")
+        if not (isinstance(p, Parameters) and tuple(p) == tuple(self.declared)):
+            p = self.parameters(**(p or {}))
+        p = jax.tree.map(lambda value: as_float(value, "A parameter"), p)
+        for name, value in p.items():
+            if np.ndim(value):
+                raise InputError(f"Parameter {name!r} holds several values: use mj.sweep or jax.vmap to try each.")
+        return p
+
+    def _evaluate(self, t: Any, y: State, p: Parameters) -> tuple[Mapping[str, Flow], State | None]:
+        flows = self._flows(t, y, p) if self._flows else {}
+        return flows, definition.read_derivatives(self._field(t, y, p), self.compartments) if self._field else None
+
+    def _derivatives(self, t: Any, sizes: Iterable[Any], p: Parameters, counted: Sequence[str] = ()) -> list[Any]:
+        """Each compartment's derivative, then the rate of each `counted` flow or total."""
+        flows, field = self._evaluate(t, State(zip(self.compartments, sizes, strict=True)), p)
+
+        def net(name: str) -> Any:
+            gained = _add(flow.rate for flow in flows.values() if flow.target == name)
+            return gained - _add(flow.rate for flow in flows.values() if flow.source == name)
+
+        changes = list(field.values()) if field else [net(name) for name in self.compartments]
+        rates = [_add(flows[member].rate for member in self._members(name)) for name in counted]
+        return [jnp.asarray(value, dtype=float) for value in (*changes, *rates)]
+
+    @property
+    def _countable(self) -> tuple[str, ...]:
+        return (*self.totals, *self.routes)
+
+    def _domain(self, name: str) -> Domain:
+        """Of a parameter, or of a compartment's size."""
+        return self.declared[name].domain if name in self.declared else NONNEGATIVE
+
+    def _members(self, name: str) -> tuple[str, ...]:
+        return self.totals.get(name, (name,))
+
+    def _events_at(self, p: Parameters) -> Sequence[Event]:
+        return self._events(p) if self._events else []
+
+    def _resized(self, p: Parameters, size: Any) -> Parameters:
+        return p.replace(**self._at_population(p, size)) if self._at_population else p
+
+    def _check_declarations(self) -> None:
+        if self._flows is None and self._field is None:
+            raise InputError("A model needs `flows` or `vector_field`: a function of (t, y, p).")
+        definition.check_identifiers("compartment", self.compartments, State)
+        definition.check_identifiers("parameter", list(self.declared), Parameters)
+        definition.check_distinct("compartment", self.compartments, "parameter", self.declared)
+        definition.check_moves(self.vaccinated, self.compartments, "`vaccinated`")
+        check_names("compartment", self.infected, self.compartments, "`infected`")
+        check_names("time unit", [self.time_unit], TIME_UNITS)
+        check_names("default solver", [self.solver], SOLVERS[:2])
+        check_names("parameter", self.priors, [*self.declared, *self.compartments], "`priors`")
+        if len(set(self.infected)) != len(self.infected) or len(self.infected) == len(self.compartments):
+            raise InputError("`infected` must name each compartment at most once, and leave at least one out.")
+        for name, prior in self.priors.items():
+            if prior is not None:
+                as_prior(prior, name, self._domain(name))
+        for preset in self.presets:
+            self.parameters(preset)
+
+    def _read_totals(self, totals: Mapping[str, str | Sequence[str]]) -> dict[str, tuple[str, ...]]:
+        read = {name: as_names(members) for name, members in totals.items()}
+        for name, members in read.items():
+            check_names("flow", members, self.routes, f"total {name!r}")
+        definition.check_distinct("total", read, "flow", self.routes)
+        infections = tuple(name for name, route in self.routes.items() if route.infection)
+        if infections and "infections" not in (*self.routes, *self.compartments):
+            read.setdefault("infections", infections)
+        definition.check_distinct("compartment", self.compartments, "flow or total", [*self.routes, *read])
+        return read
+
+
+def _add(terms: Iterable[Any]) -> Any:
+    first, *rest = list(terms) or [0.0]
+    return sum(rest, first)

@@ -1,0 +1,1 @@
+"""Analyses that hold for any model. Their public names are on `menjax`."""

@@ -1,0 +1,39 @@
+"""A model's rates with time taken out, as equilibria and R0 need them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from menjax._model import Model
+from menjax._parameters import Parameters
+
+_POINTS_IN_PERIOD = 128
+
+
+def steady_rates(model: Model, p: Parameters, y: jax.Array, t: Any = None, counted: Sequence[str] = ()) -> jax.Array:
+    """The derivatives, then the `counted` flows: at `t` if given, else averaged over the period, else at time 0."""
+
+    def at(t: Any) -> jax.Array:
+        return jnp.stack(model._derivatives(t, y, p, counted))
+
+    if t is None and model.period is not None and model._reads_time:
+        return jax.vmap(at)(np.linspace(0, model.period, _POINTS_IN_PERIOD, endpoint=False)).mean(0)
+    return at(0.0 if t is None else t)
+
+
+def time_treatment(model: Model) -> str:
+    """How `steady_rates` takes time out of this model, in words for the user; empty if there is nothing to say."""
+    if not model._reads_time:
+        return ""
+    return "with the rates as they are at time 0" if model.period is None else "with the rates averaged over the season"
+
+
+def positions(model: Model, names: Sequence[str]) -> np.ndarray:
+    return np.array([model.compartments.index(name) for name in names], dtype=int)
+
+
+def uninfected(model: Model) -> tuple[str, ...]:
+    return tuple(name for name in model.compartments if name not in model.infected)

@@ -1,0 +1,51 @@
+"""The list of commands, and how their warnings and errors reach the user."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from menjax._errors import InputError, MenjaxError, MenjaxWarning
+from menjax._runtime import __version__, configure_command_line
+from menjax.cli import _data_commands, _model_commands
+from menjax.cli._options import say
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+for command in (*_data_commands.COMMANDS, *_model_commands.COMMANDS):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"menjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _menjax(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Model meningococcal meningitis: from weekly cases to a vaccination decision. Start with `menjax run`."""
+
+
+def execute(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit: with 2 for a user's mistake, and with 1 for a numerical failure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MenjaxWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="menjax")
+        except MenjaxError as error:
+            say(f"Error: {error}")
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def main() -> None:
+    configure_command_line()
+    execute()
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    say(f"Warning: {message}")

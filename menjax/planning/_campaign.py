@@ -1,0 +1,27 @@
+"""A model with one vaccination campaign added."""
+
+from functools import lru_cache
+
+from menjax._errors import InputError
+from menjax._flows import Event
+from menjax._model import Model
+from menjax._parameters import PROBABILITY, REAL, Parameter, Parameters
+
+
+def check_vaccinable(model: Model) -> None:
+    if not model.vaccinated:
+        raise InputError(f'{model.name!r} does not say where a dose moves people: give it vaccinated={{"S": "V"}}.')
+
+
+@lru_cache(maxsize=32)
+def with_campaign(model: Model) -> Model:
+    """Doses reach people at random, whatever their state. Those that `model.vaccinated` does not move are wasted."""
+
+    def events(p: Parameters) -> list[Event]:
+        return [*model._events_at(p), Event(p.campaign_time, model.vaccinated, p.campaign_coverage)]
+
+    added = {
+        "campaign_coverage": Parameter(0.0, "", "share of the population given a dose", PROBABILITY),
+        "campaign_time": Parameter(0.0, model.time_unit, "when the doses start to protect", REAL),
+    }
+    return model.replace(parameters=model.declared | added, events=events)

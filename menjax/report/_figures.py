@@ -1,0 +1,71 @@
+"""The figures of the report."""
+
+import matplotlib.dates as mdates
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import StrMethodFormatter
+
+from menjax.fitting._result import Fit
+from menjax.planning._plan import Plan
+from menjax.report._style import BLUE, GREY, INK, ORANGE, PALE_BLUE, count, new_figure, percent
+from menjax.report._words import period_name
+
+_MOST_BARS, _MOST_TICKS = 12, 12
+
+
+def fit_figure(fit: Fit) -> Figure:
+    table, period = fit.fitted, period_name(fit.fitted)
+    dates = table["start"]
+    with new_figure(8, 3.8) as figure:
+        axes = figure.subplots()
+        axes.fill_between(dates, table["lower"], table["upper"], color=PALE_BLUE, lw=0, label="95% predictive band")
+        axes.plot(dates, table["mean"], color=BLUE, lw=2, label="Fitted mean")
+        label = "Simulated counts" if fit.cases.simulated else "Reported counts"
+        axes.plot(dates, table["cases"], "o", color=INK, ms=4 if len(table) < 150 else 1.5, label=label)
+        if (missing := table["cases"].isna()).any():
+            axes.plot(dates[missing], np.zeros(missing.sum()), "x", color=GREY, ms=4, clip_on=False, label="Missing")
+        locator = mdates.AutoDateLocator()
+        axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+        measure = f"In {fit.observe}" if fit.observe in fit.model.compartments else f"Cases a {period}"
+        axes.set(xlabel=f"First day of the {period}", ylabel=measure, ylim=(0, None))
+        figure.legend(loc="outside upper center", ncols=4)
+    return figure
+
+
+def elasticity_figure(elasticities: pd.DataFrame, of: str, title: str = "") -> Figure:
+    """Bars for `estimate`, with whiskers if there are `lower` and `upper` columns."""
+    table = elasticities[elasticities["estimate"].abs() > 1e-9]
+    table = table.sort_values("estimate", key=abs).tail(_MOST_BARS)
+    with new_figure(8, 1.1 + 0.3 * len(table)) as figure:
+        axes = figure.subplots()
+        axes.barh(table.index, table["estimate"], color=[ORANGE if value > 0 else BLUE for value in table["estimate"]])
+        if "lower" in table:
+            axes.hlines(table.index, table["lower"], table["upper"], color=INK)
+        for name, value in table["estimate"].items():
+            place = {"xycoords": ("axes fraction", "data"), "va": "center"}
+            axes.annotate(f"{value:+.3g}", (1.01, name), **place)  # type: ignore[arg-type]
+        axes.axvline(0, color=INK, lw=0.8)
+        axes.set(xlabel=f"Percent change in {of} when the parameter rises by 1%", title=title)
+    return figure
+
+
+def averted_figure(plan: Plan) -> Figure:
+    grid = plan.scenarios.pivot_table("averted", "coverage", "start")
+    rows, columns = grid.shape
+    with new_figure(8, min(1.8 + 0.42 * rows, 6)) as figure:
+        axes = figure.subplots()
+        values, top = grid.to_numpy(), max(grid.to_numpy().max(), 1.0)
+        cells = axes.imshow(values, cmap="Blues", origin="lower", aspect="auto", vmin=min(0, values.min()), vmax=top)
+        figure.colorbar(cells, label="Cases averted", format=StrMethodFormatter("{x:,.10g}"))
+        if rows <= _MOST_TICKS and columns <= 9:
+            for (i, j), value in np.ndenumerate(values):
+                axes.text(j, i, count(value), ha="center", va="center", color="white" if value > 0.55 * top else INK)
+        xs, ys = range(0, columns, -(-columns // 9)), range(0, rows, -(-rows // _MOST_TICKS))
+        axes.set_xticks(xs, [f"{date.day} {date:%b}\n{date.year}" for date in pd.DatetimeIndex(grid.columns[xs])])
+        axes.set_yticks(ys, [percent(grid.index[i]) for i in ys])
+        title = "From simulated data" if plan.fit.cases.simulated else ""
+        axes.set(xlabel="Date of the campaign", ylabel="Share of the population vaccinated", title=title)
+        axes.spines[:].set_visible(False)
+    return figure

@@ -1,0 +1,65 @@
+"""The report: one HTML file that needs nothing else."""
+
+import base64
+import os
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.figure import Figure
+
+from menjax._files import write_files
+from menjax._runtime import __version__
+from menjax.fitting._result import Fit
+from menjax.planning._plan import Plan
+from menjax.report import _figures as figures
+from menjax.report import _style as style
+from menjax.report import _words as words
+
+
+def write_report(result: Fit | Plan, path: str | os.PathLike[str]) -> None:
+    """Write the report of a fit, or of a plan together with its fit."""
+    write_files({Path(path): report_html(result)})
+
+
+def report_html(result: Fit | Plan) -> str:
+    fit, plan = (result.fit, result) if isinstance(result, Plan) else (result, None)
+    has_r0, simulated = np.isfinite(fit.r0), "From simulated data" if fit.cases.simulated else ""
+    fixed = {name: value for name, value in fit._values.iloc[0].items() if name not in fit.priors}
+    return render(
+        "report.html.jinja",
+        fit=fit,
+        plan=plan,
+        findings=list(words.findings(fit, plan)),
+        warnings=[*fit.cases.warnings, *fit.warnings, *(plan.warnings if plan else ())],
+        assumptions=list(words.assumptions(fit, plan)),
+        estimated=list(_estimated_rows(fit)),
+        fixed={
+            name: value
+            for name, value in (fixed | (plan._changed if plan else {})).items()
+            if name in fit.model.declared
+        },
+        fit_figure=embedded(figures.fit_figure(fit)),
+        r0_figure=embedded(figures.elasticity_figure(fit._elasticities, "R0", simulated)) if has_r0 else None,
+        plan_figure=embedded(figures.averted_figure(plan)) if plan else None,
+    )
+
+
+def render(template: str, **context: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("menjax.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {name: getattr(style, name) for name in ("number", "count", "percent", "day")}
+    return environment.get_template(template).render(version=__version__, **context)
+
+
+def embedded(figure: Figure) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(style.image(figure, 'svg')).decode()}"
+
+
+def _estimated_rows(fit: Fit) -> Any:
+    lowest, highest = fit._transformed(*(np.full(len(fit.priors), z) for z in (-1.96, 1.96)))
+    for (name, row), *prior in zip(fit.summary().iterrows(), lowest, highest, strict=True):
+        verdict = "on a bound" if row["on_bound"] else "rests on its prior" if row["on_prior"] else ""
+        yield {**row, "name": name, "meaning": fit._declared(str(name)).meaning, "prior": prior, "verdict": verdict}

@@ -1,0 +1,60 @@
+"""How every figure and number looks."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+INK, BLUE, PALE_BLUE, ORANGE, GREY = "#1d2733", "#1f6497", "#c9dff0", "#c8641b", "#66707a"
+
+_SETTINGS: Any = {
+    "text.parse_math": False,  # users' names stay text
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "legend.frameon": False,
+    "svg.hashsalt": "menjax",
+}
+
+
+@contextmanager
+def new_figure(width: float, height: float) -> Iterator[Figure]:
+    with mpl.rc_context(_SETTINGS):
+        yield Figure((width, height), layout="constrained")
+
+
+def image(figure: Figure, kind: str) -> bytes:
+    """The figure as "svg" or "png"."""
+    buffer = io.BytesIO()
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+    return buffer.getvalue()
+
+
+def number(value: float) -> str:
+    """Three significant digits, with no exponent unless the value is very small."""
+    if not math.isfinite(value):
+        return "undefined"
+    return f"{float(f'{value:.3g}'):,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
+
+
+def count(value: float) -> str:
+    """A modelled number of people: whole, and no more exact than three digits."""
+    return number(float(round(value)))
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def day(date: Any) -> str:
+    return f"{date.day} {date:%B %Y}"

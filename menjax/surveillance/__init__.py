@@ -1,0 +1,1 @@
+"""From users' files to counts by period. The public names are on `menjax`."""
