@@ -15,18 +15,20 @@ class Reproduction:
     """The kernel that gives R0 and its elasticity for each of the model's parameters."""
 
     problem: Problem
-    block: int = 1
-    capacity: int = 256
+    block: int = 16
+    capacity: int = 32
+    compile_quickly: bool = True
 
     def __call__(self, shared: Inputs, columns: jax.Array) -> Any:
-        model = self.problem.model
-        values = shared.fixed | dict(zip(self.problem.free, shared.transform(columns[:, 0]), strict=True))
+        return jax.vmap(self._one, (None, 1), -1)(shared, shared.transform(columns))
 
-        def log_r0(factors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _one(self, inputs: Inputs, free: jax.Array) -> tuple[jax.Array, jax.Array]:
+        model, values = self.problem.model, inputs.fixed | dict(zip(self.problem.free, free, strict=True))
+
+        def scaled_r0(factors: jax.Array) -> jax.Array:
             scaled = {name: values[name] * factor for name, factor in zip(model.declared, factors, strict=True)}
-            p, y0 = self.problem.start(shared, values | scaled)
-            value = r0(model, p, initial=y0)
-            return jnp.log(value), value
+            p, y0 = self.problem.start(inputs, values | scaled)
+            return r0(model, p, initial=y0)
 
-        elasticities, value = jax.jacfwd(log_r0, has_aux=True)(jnp.ones(len(model.declared)))
-        return value[None], elasticities[:, None]
+        value, slopes = jax.value_and_grad(scaled_r0)(jnp.ones(len(model.declared)))
+        return value, slopes / value

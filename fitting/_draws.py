@@ -4,11 +4,14 @@ Case counts pin parameters to a thin, curved ridge. Plain Laplace draws fall off
 data. So they are reweighted towards the posterior in stages, with Metropolis moves between the stages.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
+
+from menjax.fitting._proposal import RidgeProposal
 
 _WALKERS = 256
 _TAIL_DEGREES = 6
@@ -66,14 +69,23 @@ def draw(
 
     def move(cloud: _Cloud, share: float, most: int, enough: float) -> tuple[_Cloud, float]:
         before = cloud.z
-        for count in range(1, most + 1):
-            candidate = cloud_at(_propose(cloud.z, rng))
-            accept = -rng.exponential(size=size) < candidate.tempered(share) - cloud.tempered(share)
+        for count in range(most):
+            if count % 10 == 0:
+                if count and _memory(before, cloud.z) < enough:
+                    break
+                # Each half of the walkers learns from the other, since a walker that shaped its own proposal is biased.
+                recent.append(np.hsplit(cloud.z, 2))
+                # The ridge is a curve over the optimum's axes where it bends hard, and over the walkers' own elsewhere.
+                axes = None if count % 20 else modes[0].covariance
+                guides = [RidgeProposal(np.hstack([halves[side] for halves in recent]), axes) for side in (1, 0)]
+            proposals = (guide.propose(z, rng) for guide, z in zip(guides, np.hsplit(cloud.z, 2), strict=True))
+            proposed, log_ratio = map(np.hstack, zip(*proposals, strict=True))
+            candidate = cloud_at(proposed)
+            accept = -rng.exponential(size=size) < candidate.tempered(share) - cloud.tempered(share) + log_ratio
             cloud = _Cloud(*(np.where(accept, new, old) for new, old in zip(candidate, cloud, strict=True)))
-            if count % 10 == 0 and _memory(before, cloud.z) < enough:
-                break
         return cloud, _memory(before, cloud.z)
 
+    recent: deque[list[np.ndarray]] = deque(maxlen=6)
     samples = np.array([mode.sample(size, rng).T for mode in modes])
     cloud, share = cloud_at(samples[rng.choice(len(modes), size, p=shares), np.arange(size)].T), 0.0
     for _ in range(_MAX_STAGES):
@@ -85,7 +97,8 @@ def draw(
         if share >= 1 - 1e-12:
             break
         cloud, _ = move(cloud, share, max(moves // 20, 3), 0.5)
-    cloud, memory = move(cloud, 1.0, moves // 2, 0.25)
+    # Thin tails fill slowly, so the moves stop early only if Laplace was close from the start.
+    cloud, memory = move(cloud, 1.0, moves // 2, -1.0 if recent else 0.1)
     rounds = [cloud]
     while len(rounds) * size < wanted:
         rounds.append(move(rounds[-1], 1.0, max(moves // 20, 3), 0.5)[0])
@@ -98,15 +111,6 @@ def _next_increment(gain: np.ndarray, remaining: float) -> float:
     while remaining > 1e-30 and 1 / np.sum(softmax(remaining * finite) ** 2) < _KEPT_SHARE * len(finite):
         remaining *= 0.8
     return remaining
-
-
-def _propose(z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Differential evolution: step along the difference of two other draws, at a random scale."""
-    dimension, size = z.shape
-    first, second = ((np.arange(size) + rng.integers(1, size, size)) % size for _ in range(2))
-    scale = 2.38 / np.sqrt(2 * dimension) * np.exp(rng.uniform(np.log(0.15), np.log(1.2), size))
-    jitter = 1e-4 * z.std(1, keepdims=True) * rng.standard_normal(z.shape)
-    return z + scale * (z[:, first] - z[:, second]) + jitter
 
 
 def _memory(before: np.ndarray, after: np.ndarray) -> float:

@@ -51,6 +51,7 @@ class Descend:
     optimizer: Any
     block: int = 1
     capacity: int = 4
+    compile_quickly: bool = True
 
     def __call__(self, shared: tuple[Inputs, int], columns: jax.Array) -> Point:
         (inputs, max_iterations), z = shared, columns[:, 0]

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 from typing import Any, Protocol
 
 import jax
@@ -38,6 +38,7 @@ def map_chunks(
     `columns_at(rows)` gives the columns of some scenarios, so that a large grid is never held whole.
     """
     block, capacity = kernel.block, kernel.capacity
+    map_blocks = _compiled(getattr(kernel, "compile_quickly", False))
     workers = cores() if jax.default_backend() == "cpu" else 1
     stride = block * min(capacity, math.ceil(size / block / workers))
 
@@ -47,14 +48,14 @@ def map_chunks(
         return jax.tree.map(lambda column: _into_blocks(column, block), columns_at(rows))
 
     def run(start: int, stop: int) -> tuple[slice, Any]:
-        results = _map_blocks(kernel, shared, blocks_at(start, stop), math.ceil((stop - start) / block))
+        results = map_blocks(kernel, shared, blocks_at(start, stop), math.ceil((stop - start) / block))
         return slice(start, stop), jax.tree.map(lambda values: _out_of_blocks(values, stop - start), results)
 
     chunks = ((start, min(start + stride, size)) for start in range(0, size, stride))
     if workers == 1 or size <= stride:
         yield from (run(*chunk) for chunk in chunks)
         return
-    _map_blocks(kernel, shared, blocks_at(0, 1), 0)  # compile once, before the threads race to
+    map_blocks(kernel, shared, blocks_at(0, 1), 0)  # compile once, before the threads race to
     pending: deque[Future[tuple[slice, Any]]] = deque()
     for chunk in chunks:
         pending.append(_pool(workers).submit(run, *chunk))
@@ -83,7 +84,17 @@ def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
     return used.reshape(*used.shape[:-2], used.shape[-2] * used.shape[-1])[..., :size]
 
 
-@partial(jax.jit, static_argnums=0)
+@cache
+def _compiled(quickly: bool) -> Any:
+    """`quickly` suits a large kernel that runs only briefly: it compiles in about half the time, and runs slower."""
+    options: dict[str, Any] = {}
+    if quickly and jax.default_backend() == "cpu":
+        options["xla_backend_optimization_level"] = 1
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(_map_blocks, static_argnums=0, compiler_options=options)
+
+
 def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:
     @jax.jit  # traced once, for its shape and for the loop
     def solve(i: jax.Array) -> Any:

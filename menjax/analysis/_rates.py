@@ -10,7 +10,7 @@ import numpy as np
 from menjax._model import Model
 from menjax._parameters import Parameters
 
-_POINTS_IN_PERIOD = 128
+_POINTS_IN_PERIOD = 64
 
 
 def steady_rates(model: Model, p: Parameters, y: jax.Array, t: Any = None, counted: Sequence[str] = ()) -> jax.Array:

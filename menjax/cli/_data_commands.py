@@ -123,7 +123,7 @@ def plan(
     model: Annotated[str | None, Option("--model", metavar="MODEL", help="The fit's model, if it has moved.")] = None,
     settings: options.Settings = None,
 ) -> None:
-    """Compare one campaign's coverage and date, over the draws of a fit."""
+    """Compare a campaign's coverages and dates, from a fit."""
     given = dict(locals())
     from menjax._loading import load_model
 
@@ -181,7 +181,7 @@ def _fit(model: "mj.Model", counts: "Cases", given: dict[str, Any]) -> "Fit":
 
 def _free(texts: list[str] | None) -> dict[str, Any]:
     free: dict[str, Any] = {}
-    for text in (part for text in texts or [] for part in text.split(",")):
+    for text in filter(None, ",".join(texts or []).split(",")):
         name, _, bounds = text.strip().partition("=")
         free[name] = (
             tuple(options.as_number(bound, f"--free {name}") for bound in bounds.split(":")) if bounds else None

@@ -32,6 +32,7 @@ class Plan:
         scenarios: A row for each `coverage` and `start`: `doses`, then the mean over the draws of reported `cases`
             and of those `averted`, and the 95% interval `averted_lower` to `averted_upper`.
         baseline: The mean number of reported cases with no campaign.
+        baseline_interval: Its 95% interval.
         until: Cases are counted from the first day of the data to the end of this day.
         delay: Days from a dose to protection.
         warnings: What needs care, in plain words.
@@ -40,6 +41,7 @@ class Plan:
     fit: Fit
     scenarios: pd.DataFrame
     baseline: float
+    baseline_interval: tuple[float, float]
     until: pd.Timestamp
     delay: float
     warnings: tuple[str, ...]
@@ -94,7 +96,8 @@ def plan(
     for message in notes:
         warnings.warn(message, MenjaxWarning, stacklevel=2)
     asked = table[table["coverage"].isin(coverages)].reset_index(drop=True)
-    return Plan(fit, asked, float(cases[:, 0, 0].mean()), until, delay, notes, changed)
+    least, most = central_interval(cases[:, 0, 0]).tolist()
+    return Plan(fit, asked, float(cases[:, 0, 0].mean()), (least, most), until, delay, notes, changed)
 
 
 def read_campaigns(

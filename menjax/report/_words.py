@@ -31,7 +31,7 @@ def findings(fit: Fit, plan: Plan | None) -> Iterator[str]:
     if not fit.converged:
         yield "The fit did not converge. Do not rely on any number in this report."
     total = "" if fit.observe in fit.model.compartments else f"{seen['cases'].sum():,.0f} cases in "
-    missing = f" ({len(table) - len(seen):,} more are missing)" if len(seen) < len(table) else ""
+    missing = f" (and {len(table) - len(seen):,} with no count)" if len(seen) < len(table) else ""
     yield (
         f"The {'simulated ' if fit.cases.simulated else ''}data hold {total}{len(seen):,} {period}s{missing}. The "
         f"highest count is {top['cases']:,.0f}, in the {period} of {day(top['start'])}; the fitted model peaks at "
@@ -55,17 +55,18 @@ def _campaign_findings(plan: Plan) -> Iterator[str]:
     def averted(row: Any) -> str:
         return f"{count(row.averted)} (95% interval {count(row.averted_lower)} to {count(row.averted_upper)})"
 
-    yield f"With no campaign the model gives about {count(plan.baseline)} cases up to {day(plan.until)}."
+    spread = f"95% interval {' to '.join(map(count, plan.baseline_interval))}"
+    yield f"With no campaign the model gives about {count(plan.baseline)} cases up to {day(plan.until)} ({spread})."
     tried = plan.scenarios[plan.scenarios["coverage"] > 0]
     if tried.empty:
         return
     coverage = min(tried["coverage"], key=lambda share: abs(share - _TYPICAL_COVERAGE))
     first, *later = tried[tried["coverage"] == coverage].to_dict("records")
     first, later = pd.Series(first), [pd.Series(row) for row in later]
-    share = f", or {first.averted / plan.baseline:.0%}" if plan.baseline > 0 else ""
+    share = f", or {first.averted / plan.baseline:.0%} of them" if plan.baseline > 0 else ""
     yield (
         f"Vaccinating {percent(coverage)} of the population ({first.doses:,} doses) on {day(first.start)} would avert "
-        f"about {averted(first)} of them{share}."
+        f"about {averted(first)}{share}."
     )
     if later:
         yield f"The same campaign on {day(later[-1].start)} would avert about {averted(later[-1])}."

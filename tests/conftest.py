@@ -1,0 +1,65 @@
+import json
+import os
+import re
+import tempfile
+from pathlib import Path
+
+# One compile cache for the whole run, shared with its workers and subprocesses.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="menjax-tests-")
+    os.environ |= {"JAX_COMPILATION_CACHE_DIR": _cache.name, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.5"}
+os.environ.setdefault("EQX_ON_ERROR", "nan")
+
+import pytest
+from hypothesis import settings
+
+import menjax as mj
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("the reference data are not beside the checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return json.loads((shared / "reference.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def example_fit():
+    return mj.fit(mj.models.belt, mj.read_cases(mj.data.EXAMPLE_FILE), population=mj.data.EXAMPLE_POPULATION)
+
+
+@pytest.fixture
+def menjax_command(capsys):
+    """Runs a command in this process, and returns its exit code, stdout and stderr."""
+    from menjax.cli._app import execute
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            execute([str(argument) for argument in arguments])
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def run_code_in(tmp_path, monkeypatch):
+    """Runs a script, or the Python blocks of a page in order, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(name):
+        path = Path(__file__).parents[1] / name
+        text = path.read_text()
+        blocks = [text] if path.suffix == ".py" else re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+        assert blocks, f"{name} has no code"
+        exec(compile("\n".join(blocks), name, "exec"), {"__name__": "__main__"})
+
+    return run

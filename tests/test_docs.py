@@ -1,0 +1,22 @@
+"""Pages that need a fit of `belt` run in test_main_job.py, which has compiled one."""
+
+import doctest
+import sys
+
+import pytest
+
+import menjax as mj
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["docs/models.md", "docs/running.md", "examples/own_model.py", "examples/sensitivity.py", "examples/sweep.py"],
+)
+def test_code_runs(run_code_in, name):
+    run_code_in(name)
+
+
+def test_docstring_examples_hold():
+    modules = {sys.modules[item.__module__] for name in mj.__all__ if callable(item := getattr(mj, name))}
+    results = [doctest.testmod(module) for module in modules]
+    assert sum(result.attempted for result in results) and not any(result.failed for result in results)

@@ -1,0 +1,134 @@
+"""Fits of users' own models, against SciPy and known truths."""
+
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from scipy.integrate import odeint
+from zoo import sir
+
+import menjax as mj
+
+N, WEEKS = 50_000, 16
+PRIORS = {"beta": mj.LogNormal(0.5, 1), "gamma": mj.LogNormal(0.2, 1), "I": mj.LogNormal(10, 2)}
+DATES = pd.date_range("2021-03-01", periods=WEEKS, freq="7D")
+
+
+def weekly_infections(beta, gamma, first):
+    def field(y, t):
+        return [-beta * y[0] * y[1] / N, beta * y[0] * y[1] / N - gamma * y[1]]
+
+    return -np.diff(odeint(field, [N - first, first], 7.0 * np.arange(WEEKS + 1), rtol=1e-11, atol=1e-10)[:, 0])
+
+
+@pytest.fixture(scope="module")
+def table():
+    counts = np.random.default_rng(1).poisson(0.2 * weekly_infections(0.4, 0.22, 20) + 3).astype(float)
+    counts[5] = np.nan
+    return pd.DataFrame({"date": DATES, "cases": counts})
+
+
+def fit_sir(table, model=sir, **changes):
+    options = {"free": PRIORS, "likelihood": "poisson", "reporting": 0.2, "background": 3, "starts": 8} | changes
+    return mj.fit(model, table, population=N, **options)
+
+
+@pytest.fixture(scope="module")
+def fit(table):
+    return fit_sir(table)
+
+
+def test_the_optimum_and_its_curvature_are_scipys(table, fit):
+    def log_likelihood(x):
+        return np.nansum(stats.poisson.logpmf(table["cases"], 0.2 * weekly_infections(*np.exp(x)) + 3))
+
+    def loss(x):
+        return 0.5 * np.sum(((x - np.log([0.5, 0.2, 10])) / [1, 1, 2]) ** 2) - log_likelihood(x)
+
+    x = optimize.minimize(loss, np.log([0.4, 0.22, 20]), method="Nelder-Mead", tol=1e-9).x
+    steps = 1e-4 * np.eye(3)
+    hessian = [[loss(x + a + b) - loss(x + a - b) - loss(x - a + b) + loss(x - a - b) for a in steps] for b in steps]
+    sd = np.sqrt(np.diag(np.linalg.inv(np.array(hessian) / 4e-8)))
+    summary = fit.summary()
+    np.testing.assert_allclose(summary["estimate"], np.exp(x), rtol=1e-4)
+    np.testing.assert_allclose(np.log(summary["upper"] / summary["lower"]), 2 * 1.96 * sd, rtol=0.01)
+    np.testing.assert_allclose(np.log(fit.draws).std(), sd, rtol=0.15)
+    assert fit.log_likelihood == pytest.approx(log_likelihood(x), abs=1e-3)
+    assert fit.converged and fit.agreeing_starts >= 4 and fit.on_bound == fit.on_prior == ()
+
+
+def test_known_values_are_recovered(fit):
+    summary = fit.summary(0.99)
+    assert ((summary["lower"] < [0.4, 0.22, 20]) & (summary["upper"] > [0.4, 0.22, 20])).all()
+    assert fit.r0_interval(0.99)[0] < 0.4 / 0.22 < fit.r0_interval(0.99)[1]
+    assert fit.r0 == pytest.approx(fit.estimates["beta"] / fit.estimates["gamma"])
+    assert fit.initial.total == pytest.approx(N)
+
+
+def test_a_seed_fixes_the_result(table, fit):
+    pd.testing.assert_frame_equal(fit_sir(table).draws, fit.draws)
+    assert not fit_sir(table, seed=1).draws.equals(fit.draws)
+
+
+def test_a_yearly_model_in_proportions_with_adam_gives_the_same_fit(table, fit):
+    yearly = sir.replace(time_unit="year", initial={"S": 0.999, "I": 0.001})
+    priors = PRIORS | {"beta": mj.LogNormal(0.5 * 365.25, 1), "gamma": mj.LogNormal(0.2 * 365.25, 1)}
+    adam = optax.adam(optax.cosine_decay_schedule(0.05, 6000), b2=0.99)
+    other = fit_sir(table, yearly, free=priors, optimizer=adam, max_iterations=6000)
+    assert other.estimates["beta"] / 365.25 == pytest.approx(fit.estimates["beta"], rel=2e-3)
+    assert other.estimates["I"] == pytest.approx(fit.estimates["I"], rel=5e-3)
+    averted = [mj.plan(each, coverage=0.3, start="2021-03-15").scenarios["averted"][0] for each in (fit, other)]
+    assert averted[1] == pytest.approx(averted[0], rel=0.01)
+
+
+def test_a_value_pressed_against_its_bound_is_named(table):
+    with pytest.warns(mj.MenjaxWarning) as caught:
+        pressed = fit_sir(table, free=PRIORS | {"beta": (0.1, 0.37)})
+    assert pressed.on_bound == ("beta",) and pressed.estimates["beta"] < 0.37
+    assert "beta against a bound" in str(caught[0].message)
+
+
+def test_a_fit_that_did_not_converge_says_so(table):
+    with pytest.warns(mj.MenjaxWarning) as caught:
+        stopped = fit_sir(table, max_iterations=1)
+    assert not stopped.converged and "did not converge" in str(caught[0].message) and "NOT CONVERGED" in repr(stopped)
+
+
+def test_a_fit_that_cannot_be_solved_raises(table):
+    with pytest.raises(mj.SolveError, match="any start"):
+        fit_sir(table, free=PRIORS | {"gamma": (1e7, 1e8)})
+
+
+def test_prevalence_in_the_boarding_school(shared):
+    cases = mj.read_cases(shared / "data" / "boarding_school_flu_1978.csv", cases="in_bed")
+    free = {"beta": mj.Normal(2, 1), "gamma": mj.Normal(0.4, 0.5)}
+    fit = mj.fit(sir, cases, population=763, initial={"S": 762, "I": 1}, free=free, observe="I")
+    assert fit.draws[["beta", "gamma"]].mean().tolist() == pytest.approx([1.73, 0.54], abs=0.02)
+    plan = mj.plan(fit, coverage=1, start="1978-01-22", delay=0)
+    assert plan.scenarios["cases"][0] == pytest.approx(0, abs=0.01) and 650 < plan.baseline < 762
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"free": None}, "Say what to estimate"),
+        ({"free": ["bta"]}, "Did you mean 'beta'"),
+        ({"free": ["S", "I"]}, "add up to the population"),
+        ({"observe": "infectons"}, "Did you mean 'infections'"),
+        ({"reporting": 20}, "at most 1"),
+        ({"dispersion": 5}, "Poisson counts have no"),
+        ({"starts": 0}, "whole number"),
+    ],
+)
+def test_mistakes_are_refused(table, changes, message):
+    with pytest.raises(mj.InputError, match=message):
+        fit_sir(table, **changes)
+
+
+@pytest.mark.parametrize(
+    ("counts", "message"), [([0] * 5, "zero"), ([1, 2, 3, None, None], "at least 4"), ([10**6] * 5, "population")]
+)
+def test_unusable_series_are_refused(counts, message):
+    with pytest.raises(mj.InputError, match=message):
+        fit_sir(pd.DataFrame({"date": DATES[:5], "cases": counts}))
