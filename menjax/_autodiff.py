@@ -25,7 +25,7 @@ def both_modes(function: Callable[..., Any], differentiated: Callable[..., Any] 
 
         def evaluate(point: jax.Array) -> Any:
             moved = unravel(point)
-            args = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+            args = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
             result = (differentiated or function)(*args)
             return [leaf if _is_float(leaf) else None for leaf in jax.tree.leaves(result)], result
 
@@ -36,7 +36,7 @@ def both_modes(function: Callable[..., Any], differentiated: Callable[..., Any] 
             np.zeros(jnp.shape(output), jax.dtypes.float0) if jacobian is None else jacobian @ direction
             for output, jacobian in zip(outputs, jacobians, strict=True)
         ]
-        return result, shape.unflatten(changes)
+        return result, jax.tree.unflatten(shape, changes)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -29,7 +29,7 @@ def computed_once(function: Callable[[Any, Any], Any], s: Any, y: Any) -> Any:
                 equation = _behind_conditional(equation, jaxpr.invars[0])
         equations.append(equation)
     results = jax.core.eval_jaxpr(jaxpr.replace(eqns=equations), closed.consts, always, s, y)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _behind_conditional(equation: Any, index: Any) -> Any:

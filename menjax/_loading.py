@@ -12,7 +12,7 @@ from menjax import models
 from menjax._errors import InputError, MenjaxError, check_names
 from menjax._model import Model
 
-BUILT_IN: dict[str, Model] = {name: getattr(models, name) for name in models.__all__}
+BUILT_IN: dict[str, Model] = {name: value for name, value in vars(models).items() if isinstance(value, Model)}
 _FILES: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
 
 

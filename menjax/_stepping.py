@@ -68,7 +68,7 @@ class UnrolledRungeKutta(diffrax.AbstractAdaptiveSolver):
 
 class Control(NamedTuple):
     step: jax.Array  # the size to try next, before it is cut short at the end of the interval
-    count: jax.Array
+    taken: jax.Array
     status: jax.Array  # of each scenario
 
 
@@ -101,7 +101,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         errors = jax.lax.stop_gradient(sum(parts[1:], parts[0]))
         errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
-        spent = state.count >= self.budget
+        spent = state.taken >= self.budget
         floor = jnp.where(spent, 1 / self.budget, _SMALLEST_STEP)
         hopeless = (state.status == OK) & (errors > 1) & (state.step <= floor)
         status = jnp.where(hopeless, jnp.where(spent, TOO_MANY_STEPS, NOT_FINITE), state.status)
@@ -112,7 +112,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         step = jnp.where(keep & (t1 >= 1), jnp.maximum(step, state.step), step)
         step = jax.lax.stop_gradient(jnp.maximum(step, floor))
         start = jnp.where(keep, t1, t0)
-        return keep, start, start + step, False, Control(step, state.count + 1, status), diffrax.RESULTS.successful
+        return keep, start, start + step, False, Control(step, state.taken + 1, status), diffrax.RESULTS.successful
 
 
 class Peak(NamedTuple):

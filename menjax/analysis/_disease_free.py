@@ -62,7 +62,7 @@ def disease_free_array(model: Model, p: Parameters, initial: State, t: Any = Non
     return embed @ (x - rounding) * jnp.where(converged & stays_free & inhabited, 1.0, jnp.nan)
 
 
-def _settle(field: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _settle(field: Callable[[jax.Array], jax.Array], start: jax.Array) -> tuple[jax.Array, Any]:
     """Newton's method that keeps conserved totals, damped where the state grows so as not to run back to zero."""
 
     def step(carry: Any) -> Any:
@@ -86,7 +86,7 @@ def _conservation_term(jacobian: jax.Array) -> jax.Array:
 @lru_cache(maxsize=128)
 def _never_infected(model: Model) -> np.ndarray:
     """The matrix that returns the infected and the recovered to the susceptible compartment that they came from."""
-    entries = [(route.source, route.target) for route in model.routes.values() if route.infection and route.source]
+    entries = [(r.source, r.target) for r in model.routes.values() if r.infection and r.source and r.target]
     transfers = _transfers(model)
     susceptible = [name for name in uninfected(model) if name in dict(entries)] or list(uninfected(model)[:1])
     home = {name: name for name in susceptible}

@@ -13,7 +13,7 @@ from menjax._parameters import Parameters
 _POINTS_IN_PERIOD = 64
 
 
-def steady_rates(model: Model, p: Parameters, y: jax.Array, t: Any = None, counted: Sequence[str] = ()) -> jax.Array:
+def steady_rates(model: Model, p: Parameters, y: Any, t: Any = None, counted: Sequence[str] = ()) -> jax.Array:
     """The derivatives, then the `counted` flows: at `t` if given, else averaged over the period, else at time 0."""
 
     def at(t: Any) -> jax.Array:

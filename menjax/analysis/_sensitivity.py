@@ -35,7 +35,7 @@ def sensitivity(
     value = function(p)  # also raises any failure, which would pass as NaN below
 
     def scaled(factors: jax.Array) -> Any:
-        return function(jax.tree.map(jnp.multiply, p, jax.tree.structure(p).unflatten(factors)))
+        return function(jax.tree.map(jnp.multiply, p, jax.tree.unflatten(jax.tree.structure(p), factors)))
 
     slopes = jax.jacfwd(scaled)(jnp.ones(len(p)))
 

@@ -169,7 +169,7 @@ def _fit(model: "mj.Model", counts: "Cases", given: dict[str, Any]) -> "Fit":
     fixed, free = options.numbers(given["settings"], "--set"), _free(given["free"])
     if both := [name for name in free if name in fixed]:
         raise InputError(f"{both[0]!r} is in both --set and --free: keep it in one.")
-    terms = {name: fixed.pop(name) for name in OBSERVATION if name in fixed}
+    terms: dict[str, Any] = {name: fixed.pop(name) for name in OBSERVATION if name in fixed}
     terms |= {name: free.pop(name) or OBSERVATION_PRIORS[name] for name in OBSERVATION if name in free}
     p = model.parameters(given["preset"], **fixed)
     if not free:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from menjax._dates import DAY
 from menjax.analysis._rates import time_treatment
 from menjax.fitting._result import Fit
 from menjax.planning._plan import Plan, counted_flow
@@ -17,7 +16,7 @@ _LARGE_DISTRICT = 2e6
 
 
 def period_name(table: pd.DataFrame) -> str:
-    days = ((table["end"] - table["start"]) / DAY + 1).median()
+    days = (table["end"] - table["start"]).dt.days.median() + 1
     names = {"day": (1, 1), "week": (7, 7), "month": (28, 31), "quarter": (89, 92), "year": (365, 366)}
     return next((name for name, (least, most) in names.items() if least <= days <= most), "period")
 
