@@ -32,7 +32,7 @@ def fit(
     model: Model,
     cases: Cases | pd.DataFrame,
     *,
-    population: float,
+    population: float | None = None,
     p: Values | None = None,
     initial: Values | None = None,
     free: str | Iterable[str] | Mapping[str, Any] | None = None,
@@ -60,7 +60,8 @@ def fit(
     Args:
         model: The model.
         cases: From `read_cases`, or a DataFrame that it can read.
-        population: The number of people behind the counts. The initial state is scaled to it.
+        population: The number of people behind the counts. The initial state is scaled to it. By default that of
+            the data's population column, if it has just one value.
         p: Values for the parameters that are not estimated.
         initial: The initial state, if not the model's own.
         free: The parameters and initial sizes (in people) to estimate: names, or a dict from name to a prior, to
@@ -81,7 +82,7 @@ def fit(
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
     cases = cases if isinstance(cases, Cases) else read_cases(cases)
-    population = float(setup.POPULATION.check(population, "The population"))
+    population = setup.population_of(cases, population)
     setup.check_series(cases, population)
     _check_count("starts", starts, 1, 10_000)
     _check_count("max_iterations", max_iterations, 1, 10**7)

@@ -1,5 +1,6 @@
 """Checking what the user asked `fit` for, and turning it into a problem."""
 
+import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -19,11 +20,30 @@ MAX_PERIODS = 20_000
 POPULATION = Domain(2.0, 1e11)
 
 
+def check_one_series(cases: Cases) -> None:
+    if "group" in cases.table and cases.table["group"].nunique() > 1:
+        example = shlex.quote(f"group={cases.table['group'].iloc[0]}")
+        raise InputError(f"The data hold several series: pick one, as in --where {example}, or add them up with --sum.")
+
+
+def population_of(cases: Cases, given: float | None) -> float:
+    """The population that was given, or else the one value in the population column of the one series."""
+    check_one_series(cases)
+    if given is None:
+        stated = cases.table["population"].dropna().unique() if "population" in cases.table else np.zeros(0)
+        if len(stated) > 1:
+            raise InputError(
+                f"The population in the data varies from {stated.min():,.0f} to {stated.max():,.0f}: give one number "
+                "with --population."
+            )
+        if not len(stated):
+            raise InputError("Give the number of people behind these counts, as in --population 250000.")
+        given = stated[0]
+    return float(POPULATION.check(given, "The population"))
+
+
 def check_series(cases: Cases, population: float) -> None:
     table = cases.table
-    if "group" in table and table["group"].nunique() > 1:
-        first = table["group"].iloc[0]
-        raise InputError(f"The data hold several series, such as {first!r}: pick one with --where column=value.")
     counts = table["cases"].dropna()
     if len(table) > MAX_PERIODS:
         raise InputError(f"{len(table):,} periods are more than the limit of {MAX_PERIODS:,}: use --from and --to.")

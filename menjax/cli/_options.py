@@ -1,8 +1,13 @@
 """Options that several commands share, and reading their values."""
 
+import dataclasses
+import functools
+import inspect
+import io
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -23,12 +28,35 @@ MaxSteps = Annotated[int, Option(help="About how many solver steps to allow in a
 OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
-Time = Annotated[str | None, Option(metavar="COLUMN", help="The column of dates.")]
-Counts = Annotated[str | None, Option(metavar="COLUMN", help="The column of counts.")]
-Group = Annotated[str | None, Option(metavar="COLUMN", help="The column that tells series apart.")]
+Time = Annotated[list[str] | None, Option(metavar="COLUMN", help="The column of periods. Repeat for year and week.")]
+Counts = Annotated[list[str] | None, Option(metavar="COLUMN", help="The column of counts. Repeat for several series.")]
+Group = Annotated[list[str] | None, Option(metavar="COLUMN", help="A column that tells series apart. Repeatable.")]
 Where = Annotated[list[str] | None, Option(metavar="COLUMN=VALUE", help="Keep only these rows. Repeatable.")]
 From = Annotated[str | None, Option("--from", metavar="DATE", help="Keep periods that start on or after this day.")]
 To = Annotated[str | None, Option(metavar="DATE", help="Keep periods that start on or before this day.")]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Lets a command take a dataclass of options, which the user sees as one option for each field."""
+    shown: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for parameter in inspect.signature(command).parameters.values():
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            shown += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            shown.append(parameter)
+
+    @functools.wraps(command)
+    def expanded(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
+        command(**given)
+
+    signature = inspect.Signature([parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in shown])
+    vars(expanded)["__signature__"] = signature
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
+    return expanded
 
 
 def say(message: str) -> None:
@@ -75,6 +103,8 @@ def deliver(text: str, out: Path | None) -> None:
     from menjax._files import write_files
 
     if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # as in our files, whatever the locale
         print(text, end="")
     else:
         write_files({out: text})

@@ -12,7 +12,8 @@ class Cases:
 
     Attributes:
         table: A row for each period, in order and with no gaps: `start`, `end` (inclusive) and `cases` (NaN where
-            missing). With groups there is a `group` column too, and one such run of rows for each.
+            missing). With groups there is a `group` column too, and one such run of rows for each. `deaths`
+            and `population` follow if the file has them.
         source: The name of the file.
         notes: What was understood, in a few lines.
         warnings: What may be wrong with the data.

@@ -1,110 +1,120 @@
-"""Reading clean tables: one header row, ISO dates and plain counts."""
+"""`read_cases`: from a user's file to counts by period."""
 
 import os
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Any
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from menjax._dates import as_date
-from menjax._errors import InputError, check_names
+from menjax._errors import InputError, MenjaxWarning
 from menjax.surveillance._cases import Cases
+from menjax.surveillance._layout import find_table
+from menjax.surveillance._request import Log, Request
+from menjax.surveillance._sources import load
+from menjax.surveillance._stages import counts_by_period
+from menjax.surveillance._table import cell_text
 
-MAX_BYTES = 200 * 2**20
-_DAY = pd.Timedelta(days=1)
+_Meaning = Literal["missing", "zero"]
 
 
 def read_cases(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: str | os.PathLike[str] | pd.DataFrame | pd.Series,
     *,
-    time: str | None = None,
-    cases: str | None = None,
-    group: str | None = None,
+    time: str | Sequence[str] | None = None,
+    cases: str | Sequence[str] | None = None,
+    group: str | Sequence[str] | None = None,
     where: Mapping[str, Any] | None = None,
     start: Any = None,
     end: Any = None,
+    sum: bool = False,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    calendar: Literal["iso", "mmwr"] | None = None,
+    period: Literal["day", "week", "month", "quarter", "year"] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    week_ending: bool | None = None,
+    year: int | None = None,
+    origin: Any = None,
+    decimal: Literal["point", "comma"] | None = None,
+    blank: _Meaning | None = None,
+    dash: _Meaning | None = None,
+    absent: _Meaning | None = None,
+    cumulative: bool = False,
+    line_list: bool = False,
 ) -> Cases:
-    """Read counts by period from a CSV file or a DataFrame. Blank counts and absent periods stay missing.
+    """Read counts by period from a CSV or TSV file, a workbook or a DataFrame.
+
+    Most files need no option. What was understood is in `Cases.notes`, and what may be wrong is warned of. A file
+    with two readings raises `InputError`, which names the option that settles it: `--date-order` is `date_order`
+    here, and `--from` and `--to` are `start` and `end`.
 
     Args:
         source: The file or table.
-        time: The column with the first day of each period, if it is not called date, start or month.
-        cases: The column of counts, if it is not called cases or count.
-        group: A column that tells several series apart.
-        where: Keep the rows that have these values, by column.
+        time: The column of periods, or the columns, such as a year and a week.
+        cases: The column of counts. With several, each is a series.
+        group: The columns that tell series apart.
+        where: Keep the rows that have this value, or one of these values, by column.
         start, end: Keep the periods that start between these dates, both included.
+        sum: Add the series up into one, or into one for each `group`.
+        sheet: A workbook's sheet, by name or counting from 1.
+        encoding: Of a text file.
+        calendar: Of numbered weeks: "iso" from Monday, or "mmwr" from Sunday. By default ISO.
+        period: The length of a period. Days and months are added up into longer periods.
+        date_order: Whether 03/04/2024 has the day ("dmy") or the month ("mdy") first.
+        week_ending: Whether dates are the last days of their periods.
+        year: Of weeks, months or quarters that have none.
+        origin: The first day of period 1, for periods that are only numbered.
+        decimal: The decimal mark. The other one parts thousands.
+        blank: What a blank count means. By default "missing".
+        dash: What "-" means. By default "zero" in a table that has totals, flags or periods across and never
+            writes 0, and otherwise "missing".
+        absent: What a period with no row means. By default "missing", but "zero" in a line list.
+        cumulative: The counts are running totals.
+        line_list: Each row is one case.
+
+    Example:
+        >>> weeks = pd.DataFrame({"Semaine": ["2024-S01", "2024-S03"], "Cas": [4, 7]})
+        >>> read_cases(weeks).table["cases"].tolist()
+        [4.0, nan, 7.0]
     """
-    table, name = _load(source)
-    for column, value in (where or {}).items():
-        check_names("column", [column], table.columns)
-        check_names(column, [str(value)], table[column].unique())
-        table = table[table[column] == str(value)]
-    time = _column(table, time, ("date", "start", "month", "week_start"), "time")
-    cases = _column(table, cases, ("cases", "count"), "cases")
-    rows = pd.DataFrame({"start": _dates(table[time]), "cases": _counts(table[cases])})
-    if group is not None:
-        rows["group"] = table[_column(table, group, (), "group")]
-    rows = rows[rows["start"].between(as_date(start or "1000-01-01", "from"), as_date(end or "9999-01-01", "to"))]
-    if (twice := rows.drop(columns="cases").duplicated()).any():
-        raise InputError(f"Row {twice.idxmax()} repeats a date. If the file has several series, pick one with --where.")
-    periods = _periods(rows["start"])
-    if group is not None:
-        periods = pd.DataFrame({"group": rows["group"].unique()}).merge(periods, how="cross")
-    read = periods.merge(rows, how="left")[["start", "end", "cases", *(["group"] if group else [])]]
-    simulated = "source" in table and bool(table["source"].eq("simulated").any())
-    notes = (
-        f"Read {'simulated ' if simulated else ''}counts from column {cases!r}, and first days from {time!r}.",
-        f"{len(read):,} periods from {read['start'].min():%Y-%m-%d} to {read['end'].max():%Y-%m-%d}, "
-        f"{read['cases'].isna().sum():,} missing, with {read['cases'].sum():,.0f} cases in all.",
+    if not isinstance(where, Mapping | None):
+        raise InputError(f"`where` takes a dict such as {{'district': 'Dosso'}}, not {where!r}.")
+    request = Request(
+        time=_texts(time),
+        cases=_texts(cases),
+        group=_texts(group),
+        where={str(name): _texts(values) or ("",) for name, values in (where or {}).items()},
+        start=_day(start, "from"),
+        end=_day(end, "to"),
+        calendar=calendar and str(calendar).lower(),
+        period=period,
+        date_order=date_order,
+        week_ending=week_ending,
+        year=year,
+        origin=_day(origin, "origin"),
+        decimal=decimal,
+        blank=blank,
+        dash=dash,
+        absent=absent,
+        cumulative=cumulative,
+        line_list=line_list,
+        sum=sum,
     )
-    return Cases(read, name, notes, simulated=simulated)
+    log = Log()
+    cells, name = load(source, sheet, encoding, log)
+    cells = find_table(cells, request, log)
+    table, simulated = counts_by_period(cells, request, log)
+    for message in log.warnings:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    return Cases(table, name, log.lines(), tuple(log.warnings), simulated)
 
 
-def _load(source: str | os.PathLike[str] | pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    if isinstance(source, pd.DataFrame):
-        table, name = source.reset_index(drop=source.index.names == [None]), "a table"
-    else:
-        path = Path(source)
-        if not path.is_file() or path.stat().st_size > MAX_BYTES:
-            raise InputError(f"There is no file {path} of at most {MAX_BYTES // 2**20} MB: check its name.")
-        try:
-            table, name = pd.read_csv(path, dtype=str, index_col=False, encoding="utf-8-sig"), path.name
-        except ValueError as error:
-            raise InputError(f"Cannot read {path} ({error}): save it as CSV in UTF-8.") from None
-    table = table.astype(object).where(table.notna(), "").map(lambda cell: str(cell).strip())
-    return table.rename(columns=lambda column: str(column).strip()).set_axis(np.arange(len(table)) + 2), name
+def _texts(given: Any) -> tuple[str, ...]:
+    return () if given is None else tuple(map(cell_text, given if pd.api.types.is_list_like(given) else [given]))
 
 
-def _column(table: pd.DataFrame, chosen: str | None, usual: tuple[str, ...], option: str) -> str:
-    found = [chosen] if chosen else [name for name in table.columns if name.casefold() in usual]
-    if len(found) != 1:
-        raise InputError(f"Cannot tell the {option} column among {', '.join(table.columns)}: name it with --{option}.")
-    check_names("column", found, table.columns)
-    return found[0]
-
-
-def _dates(column: pd.Series) -> pd.Series:
-    dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
-    if (bad := dates.isna()).any():
-        raise InputError(f"Row {bad.idxmax()}: {column[bad].iloc[0]!r} is not a date such as 2009-03-02.")
-    return dates
-
-
-def _counts(column: pd.Series) -> pd.Series:
-    if (bad := ~column.str.fullmatch(r"(\d+(\.0)?)?")).any():
-        raise InputError(f"Row {bad.idxmax()}: {column[bad].iloc[0]!r} is not a count: write a whole number.")
-    return pd.to_numeric(column).astype(float)
-
-
-def _periods(starts: pd.Series) -> pd.DataFrame:
-    dates = pd.DatetimeIndex(starts.unique()).sort_values()
-    if len(dates) < 2:
-        raise InputError("Fewer than two periods are left: check the file, --where, --from and --to.")
-    days = int(np.diff(dates).min() / _DAY)
-    step = pd.offsets.MonthBegin(round(days / 30.4)) if days > 27 and (dates.day == 1).all() else days * _DAY
-    grid = pd.date_range(dates[0], dates[-1], freq=step)
-    if not dates.isin(grid).all():
-        raise InputError(f"{dates.difference(grid)[0]:%Y-%m-%d} is out of step with the other dates: correct it.")
-    return pd.DataFrame({"start": grid, "end": grid + step - _DAY})
+def _day(given: Any, option: str) -> np.datetime64 | None:
+    return None if given is None else np.datetime64(as_date(given, option).date())

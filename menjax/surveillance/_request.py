@@ -1,0 +1,98 @@
+"""What the user asked of the reader, and what the reader says back."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from menjax._errors import InputError, check_names
+
+_CHOICES = {
+    "calendar": ("iso", "mmwr"),
+    "period": ("day", "week", "month", "quarter", "year"),
+    "date_order": ("dmy", "mdy"),
+    "decimal": ("point", "comma"),
+    "blank": ("missing", "zero"),
+    "dash": ("missing", "zero"),
+    "absent": ("missing", "zero"),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options of `read_cases`, checked. None leaves the matter to the file."""
+
+    time: tuple[str, ...]
+    cases: tuple[str, ...]
+    group: tuple[str, ...]
+    where: dict[str, tuple[str, ...]]
+    start: np.datetime64 | None
+    end: np.datetime64 | None
+    calendar: str | None
+    period: str | None
+    date_order: str | None
+    week_ending: bool | None
+    year: int | None
+    origin: np.datetime64 | None
+    decimal: str | None
+    blank: str | None
+    dash: str | None
+    absent: str | None
+    cumulative: bool
+    line_list: bool
+    sum: bool
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) is not None:
+                check_names(f"--{name.replace('_', '-')}", [value], choices)
+        if self.year is not None and not (isinstance(self.year, int | np.integer) and 1800 <= self.year < 2200):
+            raise InputError(f"--year takes a year such as 2024, not {self.year!r}.")
+        if self.year is not None and self.origin is not None:
+            raise InputError("--year and --origin both place the periods in time: keep one.")
+        if self.line_list and (self.cases or self.cumulative):
+            raise InputError("A line list has no counts: leave out --line-list, or else --cases and --cumulative.")
+        if self.start is not None and self.end is not None and self.start > self.end:
+            raise InputError(f"--from {self.start} is after --to {self.end}: swap them.")
+
+
+@dataclass
+class Log:
+    """What was understood, what was left out and what looks wrong, gathered as the stages run."""
+
+    notes: list[str] = field(default_factory=list)
+    omissions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def leave_out(self, rows: np.ndarray, reason: str) -> None:
+        if len(rows):
+            self.omissions.append(f"{name_rows(rows)} ({reason})")
+
+    def lines(self) -> tuple[str, ...]:
+        return (*self.notes, *([f"Left out: {'; '.join(self.omissions)}."] if self.omissions else []))
+
+
+def name_rows(rows: np.ndarray) -> str:
+    rows = np.unique(rows)
+    if len(rows) > 4:
+        return f"{len(rows):,} rows"
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows))}"
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    return ", ".join(map(quoted, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 80 else f"{text[:77]}...")
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{number:,.0f} {noun}{'s' * int(number != 1)}"
+
+
+def typed(option: str, values: Sequence[str]) -> str:
+    """An option as it must be typed in a shell, once for each value."""
+    return " ".join(f"--{option} {shlex.quote(value)}" for value in values)
