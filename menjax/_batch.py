@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from menjax._compile import quick_jit
 from menjax._runtime import cores
 
 BLOCK = 64
@@ -86,13 +87,7 @@ def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
 
 @cache
 def _compiled(quickly: bool) -> Any:
-    """`quickly` suits a large kernel that runs only briefly: it compiles in about half the time, and runs slower."""
-    options: dict[str, Any] = {}
-    if quickly and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = 1
-        if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(_map_blocks, static_argnums=0, compiler_options=options)
+    return (quick_jit if quickly else jax.jit)(_map_blocks, static_argnums=0)
 
 
 def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:

@@ -161,15 +161,16 @@ class Model:
         return flows, definition.read_derivatives(self._field(t, y, p), self.compartments) if self._field else None
 
     def _derivatives(self, t: Any, sizes: Iterable[Any], p: Parameters, counted: Sequence[str] = ()) -> list[Any]:
-        """Each compartment's derivative, then the rate of each `counted` flow or total."""
-        flows, field = self._evaluate(t, State(zip(self.compartments, sizes, strict=True)), p)
+        """Each compartment's derivative, then the rate of each `counted` flow or total (or a compartment's size)."""
+        y = State(zip(self.compartments, sizes, strict=True))
+        flows, field = self._evaluate(t, y, p)
 
         def net(name: str) -> Any:
             gained = _add(flow.rate for flow in flows.values() if flow.target == name)
             return gained - _add(flow.rate for flow in flows.values() if flow.source == name)
 
         changes = list(field.values()) if field else [net(name) for name in self.compartments]
-        rates = [_add(flows[member].rate for member in self._members(name)) for name in counted]
+        rates = [y[name] if name in y else _add(flows[flow].rate for flow in self._members(name)) for name in counted]
         return [jnp.asarray(value, dtype=float) for value in (*changes, *rates)]
 
     @property

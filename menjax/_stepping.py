@@ -98,7 +98,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
             return sum(row**2 for row in ratio) / len(ratio)
 
         parts = jax.tree.leaves(jax.tree.map(squared, y_error, y0, y1_candidate, self.atol))
-        errors = jax.lax.stop_gradient(sum(parts[1:], parts[0]))
+        errors: Any = jax.lax.stop_gradient(sum(parts[1:], parts[0]))
         errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
         spent = state.taken >= self.budget

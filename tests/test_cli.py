@@ -1,5 +1,4 @@
 import io
-import json
 import os
 import shutil
 import subprocess
@@ -34,12 +33,6 @@ def test_simulate_and_sweep_agree(menjax_command, tmp_path):
     assert stored["cases"][1] == pytest.approx(run["cumulative_cases"].iloc[-1], rel=1e-6)
     assert table.groupby("nu")["incidence_cases"].sum().tolist() == pytest.approx(stored["cases"].values)
     assert set(table["status"]) == {"ok"}
-
-
-def test_analyze_prints_json(menjax_command, reference):
-    result = json.loads(menjax_command("analyze", "mena", "--json")[1])
-    assert result["r0"] == pytest.approx(reference["mena"]["published"]["r0"])
-    assert result["sensitivity"] == pytest.approx(reference["mena"]["published"]["sensitivity"], abs=1e-9)
 
 
 def test_a_users_model_is_fitted_and_planned_until_its_file_changes(menjax_command, tmp_path):

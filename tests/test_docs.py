@@ -10,7 +10,14 @@ import menjax as mj
 
 @pytest.mark.parametrize(
     "name",
-    ["docs/models.md", "docs/running.md", "examples/own_model.py", "examples/sensitivity.py", "examples/sweep.py"],
+    [
+        "docs/analysis.md",
+        "docs/models.md",
+        "docs/running.md",
+        "examples/own_model.py",
+        "examples/sensitivity.py",
+        "examples/sweep.py",
+    ],
 )
 def test_code_runs(run_code_in, name):
     run_code_in(name)

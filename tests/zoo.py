@@ -93,3 +93,33 @@ troubled = mj.Model(
     vector_field=lambda t, y, p: [p.r * y.A**2, p.k * (jnp.cos(t) + 2 - y.B), -p.d],
     initial={"A": 1, "B": 3, "C": 1},
 )
+
+# A closed SIS model with a leaky vaccine, which has a fold.
+siv = mj.Model(
+    "siv",
+    compartments=["S", "V", "I"],
+    infected="I",
+    parameters={"beta": 5, "c": 1, "phi": 0.5, "theta": 0.01, "sigma": mj.Parameter(0.05, domain=mj.PROBABILITY)},
+    flows=lambda t, y, p: {
+        "infection": Flow("S", "I", p.beta * y.S * y.I),
+        "breakthrough": Flow("V", "I", p.sigma * p.beta * y.V * y.I),
+        "recovery": Flow("I", "S", p.c * y.I),
+        "vaccination": Flow("S", "V", p.phi * y.S),
+        "waning": Flow("V", "S", p.theta * y.V),
+    },
+    initial={"S": 0.9, "I": 0.1},
+)
+
+# Rosenzweig and MacArthur's equations: S settles at m h / (a - m), and oscillates once K exceeds h plus twice that.
+saturating = mj.Model(
+    "saturating",
+    compartments=["S", "I"],
+    infected="I",
+    parameters={"r": 1, "K": mj.Parameter(150, domain=mj.POSITIVE), "a": 0.6, "h": 100, "m": 0.2},
+    flows=lambda t, y, p: {
+        "growth": Flow(None, "S", p.r * y.S * (1 - y.S / p.K)),
+        "infection": Flow("S", "I", p.a * y.S * y.I / (p.h + y.S)),
+        "death": Flow("I", None, p.m * y.I),
+    },
+    initial={"S": 100, "I": 10},
+)

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from menjax._compile import quick_jit
 from menjax._model import Model, Values
-from menjax._named import Named
+from menjax._named import Named, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._reproduction import r0
 
@@ -31,15 +34,22 @@ def sensitivity(
     -0.6219
     """
     p = model._resolve(p)
-    function = function or partial(r0, model)
-    value = function(p)  # also raises any failure, which would pass as NaN below
+    value, elasticities = _of_r0(model, p) if function is None else _elasticities(function, p)
+    if not is_traced(value) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(value)):
+        (function or partial(r0, model))(p)  # raises the failure, which passed as NaN under differentiation
+    return elasticities
 
+
+@partial(quick_jit, static_argnums=0)
+def _of_r0(model: Model, p: Parameters) -> tuple[Any, Elasticities]:
+    return _elasticities(partial(r0, model), p)
+
+
+def _elasticities(function: Callable[[Parameters], Any], p: Parameters) -> tuple[Any, Elasticities]:
     def scaled(factors: jax.Array) -> Any:
-        return function(jax.tree.map(jnp.multiply, p, jax.tree.unflatten(jax.tree.structure(p), factors)))
+        value = function(jax.tree.map(jnp.multiply, p, jax.tree.unflatten(jax.tree.structure(p), factors)))
+        return value, value
 
-    slopes = jax.jacfwd(scaled)(jnp.ones(len(p)))
-
-    def elasticity(i: int) -> Any:
-        return jax.tree.map(lambda slope, size: slope[..., i] / size + 0.0, slopes, value)  # + 0.0 turns -0 into 0
-
-    return Elasticities((name, elasticity(i)) for i, name in enumerate(p))
+    slopes, value = jax.jacfwd(scaled, has_aux=True)(jnp.ones(len(p)))
+    ratios = jax.tree.map(lambda slope, size: jnp.moveaxis(slope, -1, 0) / jnp.expand_dims(size, 0), slopes, value)
+    return value, Elasticities((name, jax.tree.map(itemgetter(i), ratios)) for i, name in enumerate(p))

@@ -73,7 +73,7 @@ def sweep(
         initial: The state at the start, if not the model's own. Compartments that are left out are empty.
         outputs: By default the model's totals and the final state. With X a compartment and F a flow or total: "X"
             (final size), "F" (cumulative), "peak_X" and "peak_time_X", "peak_F" and "peak_time_F" (of the rate),
-            "trajectory_X" (at `ts`), "incidence_F" (between `ts`), and "r0".
+            "trajectory_X" (at `ts`), "incidence_F" (between `ts`), "integral_X" (person-time), and "r0".
         solver, rtol, atol, dt, max_steps: As in `simulate`.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
@@ -119,16 +119,18 @@ class _Run:
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = self.model
         p, y0, ts = _varied(model, self.block, shared, columns)
-        job = Job(model, self.method, self._sources("cumulative", "incidence"), self._sources("peak", "peak_time"))
+        job = Job(
+            model, self.method, self._sources("cumulative", "incidence", "integral"), self._sources("peak", "peak_time")
+        )
         solution = integrate(job, p, as_array(y0), ts)
 
         def read(kind: str, of: str) -> jax.Array:
             if kind in ("final", "trajectory"):
                 states = solution.states[:, model.compartments.index(of)]
                 return states[-1] if kind == "final" else states
-            if kind in ("cumulative", "incidence"):
+            if kind in ("cumulative", "incidence", "integral"):
                 counts = solution.counts[:, job.counted.index(of)]
-                return counts.sum(0) if kind == "cumulative" else counts
+                return counts if kind == "incidence" else counts.sum(0)
             return (solution.peaks.size if kind == "peak" else solution.peaks.time)[job.watched.index(of)]
 
         return {name: read(*output) for name, output in self.outputs} | {"status": solution.status}
@@ -142,10 +144,20 @@ class _Reproduction:
     model: Model
     block: int = BLOCK
     capacity: int = 64
+    compile_quickly: bool = True
 
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         p, y0, _ = _varied(self.model, self.block, shared, columns)
         return {"r0": per_scenario(lambda p, y0: r0(self.model, p, initial=y0), (self.block,), p, y0)}
+
+
+def r0_of_columns(model: Model, p: Parameters, initial: State | None, columns: dict[str, np.ndarray]) -> np.ndarray:
+    """R0 for each row, NaN where it is undefined. Every parameter becomes a column, so that one compile serves all."""
+    size = len(next(iter(columns.values())))
+    table = Scenarios({"scenario": {name: columns.get(name, np.full(size, value)) for name, value in p.items()}})
+    arrays = {"r0": np.empty(size)}
+    _fill(_Reproduction(model), (p, initial, np.zeros(1)), table, None, arrays, lambda done: None)
+    return arrays["r0"]
 
 
 def _varied(model: Model, block: int, shared: Any, columns: dict[str, jax.Array]) -> tuple[Parameters, State, Any]:
@@ -190,6 +202,7 @@ def _read_outputs(model: Model, outputs: str | Sequence[str] | None, table: Scen
         "peak_time": states + flows,
         "trajectory": states,
         "incidence": flows,
+        "integral": states,
     }.items():
         menu |= {f"{kind}_{name}": _Output(kind, name) for name in sources if f"{kind}_{name}" not in menu}
     names = [name for name in (*model.totals, *states) if name not in table.coordinates]

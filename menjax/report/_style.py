@@ -58,3 +58,17 @@ def percent(share: float) -> str:
 
 def day(date: Any) -> str:
     return f"{date.day} {date:%B %Y}"
+
+
+@contextmanager
+def panels(count: int, title: str = "", height: float = 2.7, **shared: Any) -> Iterator[tuple[Figure, list[Any]]]:
+    """A figure of `count` axes, at most three across."""
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    with new_figure(max(3.6 * columns, 7), height * rows + (1.2 if count == 1 else 0.7)) as figure:
+        axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+        for spare in axes[count:]:
+            spare.remove()
+        if title:
+            figure.suptitle(title)
+        yield figure, axes[:count]

@@ -1,0 +1,185 @@
+"""How the equilibria change with one parameter: the diagram, and the critical values on it."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from menjax._errors import InputError, MenjaxWarning, check_names
+from menjax._model import Model, Values
+from menjax._named import State
+from menjax.analysis._continuation import Curve
+from menjax.analysis._equilibria import search
+from menjax.analysis._system import System
+from menjax.analysis._threshold import Threshold, centre_manifold, crossings, r0_along, reach, scan
+
+
+@dataclass(frozen=True)
+class SpecialPoint:
+    """A fold or a Hopf point: the parameter's `value`, and `r0` and the `state` there."""
+
+    value: float
+    r0: float
+    state: State
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bifurcation:
+    """The result of `bifurcation`.
+
+    Attributes:
+        model, parameter, bounds: What was varied, and between which values.
+        value: The parameter's present value.
+        thresholds: Each value at which R0 = 1, with its centre-manifold coefficients.
+        folds, hopfs: Where an endemic branch turns back, and where it starts or stops oscillating.
+        branches: A row for each point, in order: `branch` (from 1), `value`, `r0`, `stable`, and `y.` + each
+            compartment.
+        complete: False if a branch could not be followed to its end.
+    """
+
+    model: Model
+    parameter: str
+    value: float
+    bounds: tuple[float, float]
+    thresholds: tuple[Threshold, ...]
+    folds: tuple[SpecialPoint, ...]
+    hopfs: tuple[SpecialPoint, ...]
+    branches: pd.DataFrame
+    complete: bool
+    _disease_free: pd.DataFrame  # `value` and `r0` across the bounds
+
+    @property
+    def direction(self) -> str | None:
+        """That of the threshold nearest the present value; None if there is none."""
+        nearest = min(self.thresholds, key=lambda threshold: abs(threshold.value - self.value), default=None)
+        return nearest.direction if nearest else None
+
+    def __repr__(self) -> str:
+        name = self.parameter
+        lines = [f"{self.model.name}, for {name} from {self.bounds[0]:.6g} to {self.bounds[1]:.6g}"]
+        lines += [
+            f"R0 = 1 at {name} = {t.value:.9g}: {t.direction or 'no direction'} (a = {t.a:.4g}, b = {t.b:.4g})"
+            for t in self.thresholds
+        ] or ["R0 does not cross 1"]
+        for kind, points in (("fold", self.folds), ("Hopf point", self.hopfs)):
+            lines += [f"A {kind} at {name} = {x.value:.9g}, R0 = {x.r0:.7g}" for x in points] or [f"No {kind} found"]
+        return "\n".join(lines if self.complete else [*lines, "INCOMPLETE: a branch could not be followed to its end"])
+
+
+@dataclass(frozen=True, repr=False)
+class CriticalValues:
+    """The values of a `parameter` within `bounds` at which R0 = 1, and at which the last endemic state vanishes."""
+
+    parameter: str
+    bounds: tuple[float, float]
+    r0_one: tuple[float, ...]
+    endemic_vanishes: tuple[float, ...]
+    _otherwise: tuple[str, str]
+
+    def __repr__(self) -> str:
+        def sentence(claim: str, values: tuple[float, ...], otherwise: str) -> str:
+            if values:
+                return f"{claim} at {self.parameter} = {' and '.join(f'{value:.9g}' for value in values)}."
+            return f"{claim} for no {self.parameter} from {self.bounds[0]:.3g} to {self.bounds[1]:.3g}: {otherwise}."
+
+        claims = ("R0 = 1", "The endemic state vanishes"), (self.r0_one, self.endemic_vanishes), self._otherwise
+        return "\n".join(map(sentence, *claims))
+
+
+def bifurcation(
+    model: Model,
+    p: Values | None,
+    parameter: str,
+    *,
+    bounds: tuple[float, float] | None = None,
+    initial: Values | None = None,
+) -> Bifurcation:
+    """Follow every endemic branch that is met, round its folds, with its stability. Not for JAX transformations.
+
+    `bounds` defaults to the parameter's domain. An infinite end is cut at 1,000 times the present value, or further
+    if R0 = 1 lies further out.
+
+    >>> import menjax as mj
+    >>> diagram = mj.bifurcation(mj.models.mena, mj.models.mena.parameters("bistable"), "beta")
+    >>> diagram.direction, round(diagram.folds[0].r0, 6)
+    ('backward', 0.856078)
+    """
+    system = System(model, p, initial)
+    bounds, roots = _range(system, parameter, bounds)
+    curves = _curves(system, parameter, bounds, roots)
+    complete = all(curve.complete for curve in curves)
+    if not complete:
+        message = "A branch could not be followed to its end, so folds may be missing. Try narrower `bounds`."
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    rows = [(i, curve.plain(node.x), node) for i, curve in enumerate(curves, 1) for node in curve.nodes]
+    points = np.array([point for _, point, _ in rows]).reshape(len(rows), len(model.compartments) + 1)
+    values, states = points[:, -1].clip(*bounds), np.maximum(points[:, :-1], 0.0)
+    r0s = r0_along(system, parameter, values)
+    table = pd.DataFrame({"branch": [row[0] for row in rows], "value": values, "r0": r0s})
+    table["stable"] = np.array([not (node.unstable or node.kind) for *_, node in rows], dtype=bool)
+    table[[f"y.{name}" for name in model.compartments]] = states
+
+    def special(kind: str) -> tuple[SpecialPoint, ...]:
+        chosen = sorted((i for i, row in enumerate(rows) if row[2].kind == kind), key=values.__getitem__)
+        return tuple(SpecialPoint(float(values[i]), float(r0s[i]), system.state(states[i])) for i in chosen)
+
+    thresholds = tuple(centre_manifold(system, parameter, root) for root in roots)
+    present = float(system.p[parameter])
+    grid = np.unique([*values, *roots, *scan(bounds, present)])
+    free = pd.DataFrame({"value": grid, "r0": r0_along(system, parameter, grid)})
+    folds, hopfs = special("fold"), special("hopf")
+    return Bifurcation(model, parameter, present, bounds, thresholds, folds, hopfs, table, complete, free)
+
+
+def critical_values(
+    model: Model,
+    p: Values | None,
+    parameter: str,
+    *,
+    bounds: tuple[float, float] | None = None,
+    initial: Values | None = None,
+) -> CriticalValues:
+    """Where R0 = 1, and where the last endemic state vanishes: at a fold, if the bifurcation is backward.
+
+    The arguments are those of `bifurcation`. Where there is no such value the tuple is empty, and printing says why.
+    """
+    diagram = bifurcation(model, p, parameter, bounds=bounds, initial=initial)
+    roots, branches = [each.value for each in diagram.thresholds], diagram.branches.groupby("branch")["value"]
+    edges = np.unique([*diagram.bounds, *roots, *(fold.value for fold in diagram.folds)])
+    lowest, highest = branches.min().to_numpy(), branches.max().to_numpy()
+    endemic = np.array([((lowest <= x) & (x <= highest)).any() for x in (edges[:-1] + edges[1:]) / 2])
+    r0s = diagram._disease_free["r0"].to_numpy()
+    side = "is undefined" if np.isnan(r0s).all() else f"stays {'above' if np.nanmedian(r0s) > 1 else 'below'} 1"
+    otherwise = f"it {side}", "one exists throughout" if endemic.all() else "none was found at all"
+    vanishing = tuple(edges[1:-1][endemic[:-1] != endemic[1:]].tolist())
+    return CriticalValues(parameter, diagram.bounds, tuple(roots), vanishing, otherwise)
+
+
+def _range(system: System, name: str, bounds: tuple[float, float] | None) -> tuple[tuple[float, float], list[float]]:
+    """The bounds, and the values between them at which R0 = 1."""
+    check_names("parameter", [name], system.p)
+    domain, value = system.model._domain(name), float(system.p[name])
+    if bounds is not None:
+        checked = domain.check(bounds, f"Each bound of {name!r}")
+        if np.shape(checked) != (2,) or not checked[0] < checked[1]:
+            raise InputError("`bounds` must be (lower, upper), with lower < upper.")
+        bounds = float(checked[0]), float(checked[1])
+    roots = crossings(system, name, bounds or reach(domain, value, 12))
+    lowers, uppers = zip(*(reach(domain, centre, 3) for centre in (value, *roots)), strict=True)
+    return bounds or (min(lowers), max(uppers)), roots
+
+
+def _curves(system: System, name: str, bounds: tuple[float, float], roots: list[float]) -> list[Curve]:
+    """Branches through the equilibria at the present value, beside each threshold, and across the range."""
+    value, (lower, upper) = float(system.p[name]), bounds
+    scale = 0.01 * min(abs(x) for x in (value, upper - lower, *roots) if x)
+    across = scale * np.sinh(np.linspace(np.arcsinh(lower / scale), np.arcsinh(upper / scale), 15)[1::2])
+    beside = [root + 0.02 * side * min(root - lower, upper - root, abs(root)) for root in roots for side in (-1, 1)]
+    curves: list[Curve] = []
+    for seed in (x for x in (value, *beside, *across) if lower < x < upper):
+        there = system.at(name, seed)
+        for y in search(there)[0]:
+            if y[there.infected].any() and not any(curve.passes(y, seed) for curve in curves):
+                curves.append(Curve(there, name, bounds, y, scale))
+    return curves

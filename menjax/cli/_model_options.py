@@ -1,0 +1,94 @@
+"""What the commands that start from a model share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+import menjax as mj
+from menjax._errors import InputError
+from menjax._files import check_writable, write_files
+from menjax.cli import _options as options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from menjax import Model, Parameters
+
+
+def _checked_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
+    def check(path: Path | None) -> Path | None:
+        if path is not None:
+            check_writable(path)
+            if suffixes and path.suffix.lower() not in suffixes:
+                raise InputError(f"Cannot tell the format of {path}: end its name with {' or '.join(suffixes)}.")
+        return path
+
+    return check
+
+
+OutFile = Annotated[Path | None, Option(metavar="FILE", callback=_checked_file(), help="Write here, not to stdout.")]
+DatasetFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", callback=_checked_file(".csv", ".nc"), help="A .csv or .nc file. By default stdout."),
+]
+Plot = Annotated[
+    Path | None, Option(metavar="FILE", callback=_checked_file(".png", ".svg"), help="Draw it too, as .png or .svg.")
+]
+Until = Annotated[float | None, Option(help="The last time, in the model's unit.")]
+Every = Annotated[float | None, Option(help="The time between rows. By default 1, or less in a short run.")]
+Seed = Annotated[int, Option(help="For the random numbers.")]
+
+
+def load(model: str, preset: str | None, settings: list[str] | None) -> tuple["Model", "Parameters"]:
+    from menjax._loading import load_model
+
+    chosen = load_model(model)
+    return chosen, chosen.parameters(preset, **options.numbers(settings, "--set"))
+
+
+def times(until: float, every: float | None) -> Any:
+    """From 0 to `until`."""
+    import numpy as np
+
+    from menjax._simulate import MAX_TIMES
+
+    until = mj.POSITIVE.check(until, "--until")
+    usual = 10.0 ** np.floor(np.log10(until / 50)) if until < 50 else 10.0 ** max(np.ceil(np.log10(until)) - 5, 0)
+    every = mj.POSITIVE.check(usual if every is None else every, "--every")
+    if until / every >= MAX_TIMES:
+        raise InputError(f"That is more than {MAX_TIMES:,} rows: raise --every.")
+    return np.append(every * np.arange(max(np.ceil(until / every - 1e-9), 1)), until)
+
+
+def names(texts: list[str] | None) -> list[str] | None:
+    """From an option that may be repeated, or hold a list with commas."""
+    return [name.strip() for text in texts for name in text.split(",")] if texts else None
+
+
+def sweep_times(until: float | None, every: float | None, outputs: list[str] | None) -> Any:
+    if until is None and outputs != ["r0"]:
+        raise InputError("Say how long to run, as in --until 3650.")
+    over_time = any(name.startswith(("trajectory_", "incidence_")) for name in outputs or [])
+    return None if until is None else times(until, every if over_time else until)
+
+
+def bounds(text: str, option: str) -> tuple[float, float]:
+    if text.count(":") != 1:
+        raise InputError(f"{option} takes low:high, not {text!r}.")
+    low, high = (options.as_number(part, option) for part in text.split(":"))
+    return low, high
+
+
+def ranges(texts: list[str] | None, option: str) -> dict[str, Any] | None:
+    parts = [text.partition("=") for text in names(texts) or []]
+    return {name: bounds(span, f"{option} {name}") if span else None for name, _, span in parts} or None
+
+
+def draw(path: Path | None, figure: Callable[[], "Figure"]) -> None:
+    if path is not None:
+        from menjax.report._style import image
+
+        write_files({path: image(figure(), path.suffix[1:].lower())})
+        options.say(f"Wrote {path}")

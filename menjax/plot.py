@@ -1,0 +1,13 @@
+"""Figures of models and analyses. Each function returns a matplotlib `Figure`: save it with `savefig`."""
+
+from menjax.report._analysis_figures import (
+    bifurcation,
+    elasticities,
+    ensemble,
+    global_sensitivity,
+    r0_map,
+    trajectory,
+)
+from menjax.report._diagram import flow_diagram
+
+__all__ = ["bifurcation", "elasticities", "ensemble", "flow_diagram", "global_sensitivity", "r0_map", "trajectory"]
