@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from menjax._compile import quick_jit
+from menjax._compile import tuned_jit
 from menjax._runtime import cores
 
 BLOCK = 64
@@ -87,7 +87,7 @@ def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
 
 @cache
 def _compiled(quickly: bool) -> Any:
-    return (quick_jit if quickly else jax.jit)(_map_blocks, static_argnums=0)
+    return tuned_jit(_map_blocks, static_argnums=0, quickly=quickly)
 
 
 def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 
 from menjax import _stepping as stepping
 from menjax._autodiff import both_modes
+from menjax._compile import tuned_jit
 from menjax._errors import InputError, SolveError, check_names
 from menjax._integrate import Job, Method, Solution, integrate
 from menjax._model import Model, Values
@@ -128,7 +129,7 @@ def check_times(ts: Any) -> Any:
     return ts
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(tuned_jit, static_argnums=0)
 def _solve(job: Job, p: Parameters, y0: State, ts: jax.Array) -> Solution:
     probed = dataclasses.replace(job, probe=job.method.dt is None)
     return both_modes(partial(integrate, job), partial(integrate, probed))(p, as_array(y0), ts)

@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from menjax._compile import quick_jit
 from menjax._model import Model
 from menjax._parameters import Parameters
 from menjax.analysis._equilibria import equilibria
 from menjax.analysis._periodic import periodic_r0
 from menjax.analysis._rates import time_treatment
-from menjax.analysis._reproduction import Flows, has_r0, new_infections, next_generation, xi
+from menjax.analysis._reproduction import Flows, has_r0, new_infections, xi
 from menjax.analysis._sampled_checks import check_bounded, check_castillo_chavez, check_positivity
-from menjax.analysis._sensitivity import sensitivity
+from menjax.analysis._sensitivity import r0_with_elasticities
 from menjax.analysis._stability import Equilibrium
 
 
@@ -41,7 +39,7 @@ def overview(model: Model, p: Parameters, new: Flows, checks: bool) -> dict[str,
 
 def _thresholds(model: Model, p: Parameters, new: Flows) -> dict[str, Any]:
     flows = new_infections(model, new)
-    matrices, elasticities = _linear_analysis(model, p, flows)
+    matrices, elasticities = r0_with_elasticities(model, p, flows)
     if not np.isfinite(matrices.r0):
         return {}
     result: dict[str, Any] = {
@@ -52,11 +50,6 @@ def _thresholds(model: Model, p: Parameters, new: Flows) -> dict[str, Any]:
         result["periodic_r0"] = float(periodic_r0(model, p, new=flows))
     named = {name: np.asarray(getattr(matrices, name)) + 0.0 for name in "FVK"}
     return result | {"next_generation": {"compartments": model.infected, "new": flows, **named}}
-
-
-@partial(quick_jit, static_argnums=(0, 2))
-def _linear_analysis(model: Model, p: Parameters, new: tuple[str, ...]) -> Any:
-    return next_generation(model, p, new=new), sensitivity(model, p, lambda p: next_generation(model, p, new=new).r0)
 
 
 def _equilibrium(found: Equilibrium) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from menjax._errors import InputError, SolveError, as_names, check_names
 from menjax._model import Model, Values
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import Parameters
-from menjax._simulate import Trajectory
 from menjax.analysis._disease_free import disease_free, disease_free_array
 from menjax.analysis._eigen import dominant_eigenvalue
 from menjax.analysis._rates import positions, steady_rates
 from menjax.analysis._structure import same_population
+
+if TYPE_CHECKING:
+    from menjax._simulate import Trajectory
 
 Flows = str | Sequence[str] | None
 
@@ -85,7 +87,7 @@ def next_generation(
     return result
 
 
-def effective_r(model: Model, p: Values | None, trajectory: Trajectory, *, new: Flows = None) -> jax.Array:
+def effective_r(model: Model, p: Values | None, trajectory: "Trajectory", *, new: Flows = None) -> jax.Array:
     """At each time of a run, how many one infection would cause if the rates and the state stayed as they are then."""
     return _effective_r(model, model._resolve(p), trajectory.ts, trajectory.ys, new_infections(model, new))
 

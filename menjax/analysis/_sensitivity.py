@@ -13,7 +13,7 @@ from menjax._compile import quick_jit
 from menjax._model import Model, Values
 from menjax._named import Named, is_traced
 from menjax._parameters import Parameters
-from menjax.analysis._reproduction import r0
+from menjax.analysis._reproduction import NextGeneration, new_infections, next_generation, r0
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -34,15 +34,25 @@ def sensitivity(
     -0.6219
     """
     p = model._resolve(p)
-    value, elasticities = _of_r0(model, p) if function is None else _elasticities(function, p)
+    if function is None:
+        value, elasticities = r0_with_elasticities(model, p, new_infections(model))
+    else:
+        value, elasticities = _elasticities(function, p)
     if not is_traced(value) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(value)):
         (function or partial(r0, model))(p)  # raises the failure, which passed as NaN under differentiation
     return elasticities
 
 
-@partial(quick_jit, static_argnums=0)
-def _of_r0(model: Model, p: Parameters) -> tuple[Any, Elasticities]:
-    return _elasticities(partial(r0, model), p)
+@partial(quick_jit, static_argnums=(0, 2))
+def r0_with_elasticities(model: Model, p: Parameters, new: tuple[str, ...]) -> tuple[NextGeneration, Elasticities]:
+    """R0 is one number, so a single reverse pass gives every derivative."""
+
+    def with_matrices(p: Parameters) -> tuple[jax.Array, NextGeneration]:
+        matrices = next_generation(model, p, new=new)
+        return matrices.r0, matrices
+
+    slopes, matrices = jax.grad(with_matrices, has_aux=True)(p)
+    return matrices, Elasticities((name, p[name] * slope / matrices.r0) for name, slope in slopes.items())
 
 
 def _elasticities(function: Callable[[Parameters], Any], p: Parameters) -> tuple[Any, Elasticities]:
