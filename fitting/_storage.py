@@ -83,7 +83,7 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
     if differing := set(document["values"]) ^ {*model.declared, *model.compartments, *OBSERVATION}:
         raise InputError(f"The fit was made with another model: they differ in {', '.join(sorted(differing))}.")
     data = document["data"]
-    kinds = {"start": "datetime64[s]", "end": "datetime64[s]", "cases": float, "deaths": float, "population": float}
+    kinds = {"start": "datetime64[s]", "end": "datetime64[s]", "cases": "f8", "deaths": "f8", "population": "f8"}
     table = pd.DataFrame(data["table"]).astype({name: kind for name, kind in kinds.items() if name in data["table"]})
     cases = Cases(table, data["source"], tuple(data["notes"]), tuple(data["warnings"]), data["simulated"])
     if cases.sha256 != data["sha256"]:

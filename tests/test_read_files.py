@@ -57,7 +57,11 @@ def write_workbook(path, sheets):
 
 
 def sheet_of(*values):
-    return [["Weekly report", None], ["Date", "Cases"], *([dt.date(2020, 1, 6 + 7 * i), n] for i, n in enumerate(values))]
+    return [
+        ["Weekly report", None],
+        ["Date", "Cases"],
+        *([dt.date(2020, 1, 6 + 7 * i), n] for i, n in enumerate(values)),
+    ]
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "xls", "ods"])

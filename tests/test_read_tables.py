@@ -43,7 +43,10 @@ TWO = {"Dosso": [4, 0, 12], "Gaya": [1, 2, 3]}
         "2020W4,W4 2020,Gaya,12",
         "2020-W02,2020-W03,2020-W04 / 4,0,12",
         "Week,2020-W02,2020-W03,2020-W04,Total / Cases,4,0,12,16",
-        "Year,W2,W3,W4 / 2020,4,0,12",
+        "Year,W2,W3,W4,W5 / 2020,4,0,12,-",
+        "place,cases_2020_W02,cases_2020_W03,cases_2020_W04 / ,-,-,- / Gaya,4,0,12",
+        "Pays;Cas 2020-S2;Décès 2020-S2;Cas 2020-S3;Décès 2020-S3;Cas 2020-S4;Décès 2020-S4 / Niger;4;1;0;0;12;2",
+        "year;week;cases / 2.020;2;4 / 2 020;3;0 / 2.020e+03;4.0;12",
         "date,cases,flag / 2020-01-06,4,p / 2020-01-13,,- / 2020-01-20,12*,",
     ],
 )
@@ -91,6 +94,30 @@ def test_two_series_in_many_shapes(tmp_path, text):
 )
 def test_years_one_way_and_months_the_other(tmp_path, text):
     assert counts(read(tmp_path, lines(text), start="2019-11-01", end="2020-01-31")) == [1, 2, 3]
+
+
+def test_only_some_years_have_a_week_53(tmp_path):
+    text = lines("Semana;2019;2020 / Ignorado;1;- / Semana 01;7;4 / Semana 52;3;2 / Semana 53;-;1")
+    cases = read(tmp_path, text)
+    assert [n for n in counts(cases) if n is not None] == [7, 3, 4, 2, 1] and "row 2 have no date" in cases.warnings[0]
+    with pytest.raises(mj.InputError, match=r"Row 5.*2019 has no week 53"):
+        read(tmp_path, text.replace("53;-", "53;6"))
+
+
+@pytest.mark.parametrize("name", ["Upper East", "Todos Santos", "Somme", "Meningitis: viral"])
+def test_names_that_resemble_totals_or_notes_are_series(tmp_path, name):
+    expected = {"Gaya": [0, 2], name: [4, None]}
+    assert counts(read(tmp_path, lines(f"place,2020W2,2020W3 / Gaya,0,2 / {name},4,"))) == expected
+    assert counts(read(tmp_path, lines(f"week,Gaya,{name} / 2020W2,0,4 / 2020W3,2,"))) == expected
+
+
+def test_case_numbers_are_no_counts(tmp_path):
+    assert counts(read(tmp_path, lines("Case no,date / 101,2020-01-06 / 102,2020-01-07 / 103,2020-01-09"))) == [
+        1,
+        1,
+        0,
+        1,
+    ]
 
 
 def test_two_header_rows_name_columns_together(tmp_path):
@@ -265,6 +292,11 @@ def test_a_bad_row_is_named(tmp_path, row, message):
         ("week,cases / 2020W2,4", {"cases": "case"}, "Did you mean 'cases'"),
         ("week,cases / 2020W2,4", {"start": "2021-01-01"}, "run from 2020-01-06"),
         ("week,cases / 2020W2,4", {"blank": "nought"}, "missing, zero"),
+        ("date,weight / 2020-01-06,12 / 2020-01-07,30 / 2020-01-09,44", {}, "--cases weight.*--line-list"),
+        ("week,cases / 2020W2,1 / 2020W3,2 / week,deaths / 2020W4,0", {}, "Row 4 starts another table"),
+        ("week,cases,week,cases / 2020W2,1,2021W2,5 / 2020W3,2,2021W3,6", {}, "--time"),
+        ("week,cases,cases / 2020W2,1,3 / 2020W3,2,4", {}, "--cases"),
+        ("week,of,value / 2020W2,cases,4 / 2020W2,deaths,1", {"sum": True}, "would add 'deaths'"),
         ("week,cases / 2020W2, / 2020W3,NA", {}, "Every count is missing"),
     ],
 )

@@ -33,7 +33,7 @@ class Reading:
     period: Annotated[
         str | None, Option(metavar="UNIT", help="day, week, month, quarter or year. Adds days or months up.")
     ] = None
-    date_order: Annotated[str | None, Option(metavar="dmy|mdy", help="Day first, or month first.")] = None
+    date_order: Annotated[str | None, Option(metavar="dmy|mdy|ymd", help="What comes first in dates.")] = None
     week_ending: Annotated[
         bool | None, Option("--week-ending/--week-starting", help="Dates are their periods' last days, or first.")
     ] = None

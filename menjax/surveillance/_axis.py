@@ -17,7 +17,7 @@ class Axis:
     offset: int = 0
 
     @classmethod
-    def through(cls, day: np.datetime64, unit: str, step: int) -> "Axis":
+    def through(cls, day: np.ndarray | np.datetime64, unit: str, step: int) -> "Axis":
         return cls(unit, step, int(_ticks(day, unit)) % step)
 
     @classmethod

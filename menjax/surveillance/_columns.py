@@ -9,7 +9,7 @@ from menjax._errors import InputError
 from menjax.surveillance._numbers import is_number, mark_of
 from menjax.surveillance._request import Request, listed, quoted, typed
 from menjax.surveillance._stamps import is_year, read_stamp
-from menjax.surveillance._table import Table, combinations
+from menjax.surveillance._table import Table, combinations, is_repeated
 from menjax.surveillance._vocabulary import (
     edge_of,
     has_role,
@@ -22,7 +22,6 @@ from menjax.surveillance._vocabulary import (
     unit_of,
     words,
 )
-from menjax.surveillance._wide import COUNTS
 
 _FINEST_FIRST = ("date", "day", "week", "pair", "month", "quarter", "number", "year")
 
@@ -55,6 +54,7 @@ class Measures:
     extras: dict[str, str] = field(default_factory=dict)  # "deaths" and "population"
     flags: dict[str, str] = field(default_factory=dict)  # by the column of counts
     labels: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()  # other columns of numbers
 
 
 def choose_time(table: Table, request: Request) -> TimeColumns:
@@ -76,19 +76,29 @@ def choose_time(table: Table, request: Request) -> TimeColumns:
     close = [option for option in options if reach[option.main] >= 0.8 * max(reach.values())]
     best = min(close, key=lambda option: (_FINEST_FIRST.index(kinds[option.main]), edge_of(option.main) == "end"))
     if kinds[best.main] != "date":
+        alike = [option.main for option in options if kinds[option.main] == kinds[best.main]]
+        if len({_periods_in(table, name) for name in alike}) > 1 or any(map(is_repeated, alike)):
+            raise _which_time(alike)
         return best
     rivals = [option.main for option in options if kinds[option.main] == "date" and reach[option.main] > 1]
     rivals = [name for name in rivals if not np.array_equal(table.column(name), table.column(best.main))]
     ends = [name for name in rivals if edge_of(name) == "end"]
     if rivals := [name for name in rivals if name not in ends[:1]]:
-        raise InputError(
-            f"Several columns hold dates ({listed([best.main, *rivals])}): choose one, as in "
-            f"{typed('time', [best.main])}."
-        )
+        raise _which_time([best.main, *rivals])
     if not ends and len(table) == 1 and edge_of(best.main) == "start":
         ends = [name for name in kinds if edge_of(name) == "end"]
     week = next((name for name in kinds if kinds[name] == "week"), None)
     return TimeColumns(best.main, end=next(iter(ends), None), week=week, others=tuple(kinds))
+
+
+def _periods_in(table: Table, name: str) -> tuple[int | None, ...]:
+    """Enough of a column to tell whether another spells the same periods."""
+    stamps = [stamp for text in table.texts[table.column(name)[:100]] if (stamp := read_stamp(text))]
+    return tuple(stamp.number for stamp in stamps)
+
+
+def _which_time(names: list[str]) -> InputError:
+    return InputError(f"Several columns hold periods ({listed(names)}): choose one, as in {typed('time', names[:1])}.")
 
 
 def _asked(table: Table, names: tuple[str, ...]) -> list[str]:
@@ -163,7 +173,8 @@ def choose_measures(table: Table, time: TimeColumns, chosen: set[str], request: 
         if name not in (*counts, *flags)
         and (name not in numeric or role_of(name) in ("place", "stratum", "identifier"))
     ]
-    return Measures(counts, extras, owners, tuple(labels))
+    unused = [name for name in numeric if name not in (*counts, *extras.values(), *labels)]
+    return Measures(counts, extras, owners, tuple(labels), tuple(unused))
 
 
 def _is_numeric(table: Table, name: str) -> bool:
@@ -176,42 +187,54 @@ def _is_numeric(table: Table, name: str) -> bool:
 
 def _counts(table: Table, free: list[str], numeric: list[str], request: Request) -> tuple[str, ...]:
     if table.across:
-        free = list(table.names[table.names.index(table.across) + 1 :])
-        if free == [COUNTS]:
-            return (COUNTS,)
-        numeric = free
+        free = numeric = list(table.names[table.names.index(table.across) + 1 :])
+        if len(free) == 1 and role_of(free[0]) != "deaths":
+            return (free[0],)
     roles = {name: role_of(name) for name in numeric if not _numbers_the_rows(table, name)}
     if request.cumulative and (running := [name for name in roles if roles[name] == "cumulative"]):
         roles = {name: "cases" for name in running if not has_role(name, "deaths")}
-    named = [name for name in roles if roles[name] == "cases"] or [name for name in roles if roles[name] == "count"]
-    unnamed = [name for name in roles if roles[name] is None]
-    if unnamed and any(mentions(name, r"total|\d{4}") for name in named):  # perhaps last year's, for comparison
-        raise _which_counts([*unnamed, *named])
-    if len(plain := [name for name in named if is_plain_count(name)]) == 1:
-        # A column "N" or "value" proves nothing beside others that may be the counts.
-        if roles[plain[0]] == "cases" or not unnamed:
-            return (plain[0],)
-        raise _which_counts([*named, *unnamed])
-    possible = named or [name for name in roles if roles[name] is None or _is_a_group(name, roles[name])]
-    parts = [name for name in possible if not is_total(name)]
-    possible = parts if len(parts) > 1 else possible
-    if len(possible) == 1:
-        return (possible[0],)
-    if possible:
-        doubtful = not named and any(role in ("rate", "cumulative") for role in roles.values())
-        if doubtful or plain or any(names_a_class(name) or is_total(name) for name in possible):
-            raise _which_counts(possible)
-        return tuple(possible)
-    if unfit := [name for name in free if role_of(name) in ("cases", "count") and _is_empty(table, name)]:
+    if found := _by_name(roles) or _by_default(roles, [name for name in free if _is_empty(table, name)]):
+        return found
+    # Its cells are blank or no numbers, and reading them will say so.
+    if unfit := [name for name in free if name not in numeric and role_of(name) and is_plain_count(name)]:
         return (unfit[0],)
     if others := [name for name in roles if roles[name] in ("rate", "cumulative", "deaths")]:
         raise InputError(
             f"No column holds plain counts of cases, only {listed(others)}. Name one with --cases, with --cumulative "
             "for a running total. If each row is one case, give --line-list."
         )
-    if worded := [name for name in free if role_of(name) in ("cases", "count") and is_plain_count(name)]:
-        return (worded[0],)  # its cells are no numbers, and reading them says so
     return ()
+
+
+def _by_name(roles: dict[str, str | None]) -> tuple[str, ...]:
+    """The columns of numbers whose names say that they are counts."""
+    of_cases, unnamed = ([name for name in roles if roles[name] == role] for role in ("cases", None))
+    named = of_cases or [name for name in roles if roles[name] == "count"]
+    plain = [name for name in named if is_plain_count(name)]
+    if of_cases and len(plain) == 1:
+        return (plain[0],)
+    # "N" proves little beside other numbers, and "Cases 2019" may be there for comparison.
+    if unnamed and named and (not of_cases or any(mentions(name, r"total|\d{4}") for name in named)):
+        raise _which_counts([*unnamed, *named])
+    if len(plain) > 1:
+        raise _which_counts(named)
+    return tuple(plain) or _as_series(named)
+
+
+def _by_default(roles: dict[str, str | None], empty: list[str]) -> tuple[str, ...]:
+    """The columns of numbers whose names say nothing else of them, such as those of districts."""
+    possible = [name for name in roles if roles[name] is None or _is_a_group(name, roles[name])]
+    if len(possible) > 1 and {"rate", "cumulative"} & set(roles.values()):
+        raise _which_counts(possible)
+    return _as_series(possible + [name for name in empty if len(possible) > 1 and role_of(name) is None])
+
+
+def _as_series(names: list[str]) -> tuple[str, ...]:
+    parts = [name for name in dict.fromkeys(names) if not is_total(name)]
+    names = parts if len(parts) > 1 else names
+    if len(names) > 1 and any(names_a_class(name) or is_total(name) or is_repeated(name) for name in names):
+        raise _which_counts(names)
+    return tuple(names)
 
 
 def _is_empty(table: Table, name: str) -> bool:
@@ -226,11 +249,12 @@ def _is_a_group(name: str, role: str | None) -> bool:
 
 
 def _numbers_the_rows(table: Table, name: str) -> bool:
-    """Whether a first column only runs 1, 2, 3."""
-    if name != table.names[0] or role_of(name) == "cases" or len(table) < 3:
-        return False
+    """Whether a column only runs 1, 2, 3: the first of the table, or one such as "Case no"."""
     texts = table.texts[table.column(name)[:20]].tolist()
-    return any(texts == [str(first + step) for step in range(len(texts))] for first in (0, 1))
+    suspect = mentions(name, "case|caso") or (name == table.names[0] and role_of(name) != "cases")
+    if not (suspect and len(texts) > 2 and texts[0].isdecimal()):
+        return False
+    return texts == [str(int(texts[0]) + step) for step in range(len(texts))]
 
 
 def _which_counts(names: list[str]) -> InputError:

@@ -78,7 +78,7 @@ def _header(lines: list[list[str]], time: tuple[str, ...]) -> _Header | None:
 
 
 def _merit(line: list[str]) -> int:
-    names = [text for text in line if text and not _is_value(text) and not mark_of(text)]
+    names = [text for text in line if text and not _is_value(text) and mark_of(text) != "dash"]
     if not names or is_note(names[0]) or sum(map(is_number, line)) > len(names) + 1:
         return int(bool(names) and names_time(names[0]) and not is_note(names[0]))
     return len(names) + sum(2 for name in names if len(name) < 40 and (names_time(name) or role_of(name)))
@@ -157,7 +157,7 @@ def _body(cells: Table, first_header: int, first_data: int, log: Log) -> Table:
     if not len(body):
         raise InputError("The file has no rows of data under its header: export it again.")
     width = cells.widths[first_header:first_data].max() if first_data > first_header else np.median(body.widths)
-    for position in np.flatnonzero(body.codes[:, int(width) :].any(axis=1)):
+    for position in np.flatnonzero(body.codes[:, int(width) :].any(axis=1)).tolist():
         if any(map(_is_value, line := body.line(position))) and not is_note(line[0]):
             raise InputError(
                 f"Row {body.rows[position]} has more cells than the header has names. If a number or a text in it "

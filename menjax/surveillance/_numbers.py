@@ -9,7 +9,7 @@ _DASH = re.compile(r"[-\u2010-\u2015\u2212]+")
 _MISSING = re.compile(
     r"n[./ ]?[acdr]\.?|nan|null|none|<na>|nn|np|n|u|x|s[./ ]?[di]\.?|k\.? ?a\.?|[.\u2026?:/*]+|#.+[!?]|#n/[ad]|#nv|"
     r"missing|unknown|no data|not (?:available|reported)|manquant|inconnu|non disponible|ignorado|sem dados|"
-    r"sin datos|unbekannt|fehlt|tidak ada data"
+    r"em branco/ign|ign/em branco|sin datos|unbekannt|fehlt|tidak ada data"
 )
 _HIDDEN = re.compile(r"(?:<=?|\u2264) ?\d+")
 _FLAG = re.compile(r"(?<=\d) ?(?:[*†‡§¶¹²³]+|[(\[][a-zA-Z*][)\]]| [pe])$")

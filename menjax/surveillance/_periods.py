@@ -1,6 +1,7 @@
 """From the columns of time to each row's period. What one cell leaves open is settled from the whole column."""
 
 import datetime
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from menjax.surveillance._axis import LENGTHS, Axis, is_even
 from menjax.surveillance._columns import TimeColumns
 from menjax.surveillance._numbers import is_number
 from menjax.surveillance._request import Log, Request, quoted
-from menjax.surveillance._stamps import Stamp, is_year, read_stamp, split_range
+from menjax.surveillance._stamps import Stamp, century, is_late_in_utc, is_year, read_stamp, split_range
 from menjax.surveillance._table import Table, combinations, first_places
 from menjax.surveillance._vocabulary import mentions, unit_of
 
@@ -76,6 +77,9 @@ def read_days(table: Table, whole: Table, time: TimeColumns, request: Request, l
         lambda stamp: datetime.date(stamp.year or 0, months * (stamp.number - 1) + 1, 1),
         lambda stamp: f"is no {kind}: correct it.",
     )
+    sparse = len(column.stamps) < 0.3 * np.ptp(days).astype(int) / 30
+    if sparse and all(re.fullmatch(r"\D+(?:[0-2]\d|3[01])", text) for text in column.texts):
+        column.refuse(0, "may be a month with its day or with its year: write the dates in full.")
     return Days(days, Axis.of_calendar(kind))
 
 
@@ -137,7 +141,7 @@ def _unit(column: _Column, request: Request) -> str:
         return "week"
     if pairs and not is_number(column.texts[0]) and request.period != "week":
         return "month"
-    if request.period in (("week", "month", "quarter") if pairs else LENGTHS):
+    if request.period and request.period in (("week", "month", "quarter") if pairs else LENGTHS):
         return request.period
     choices = "--period week or --period month" if pairs else "--period day, week or month"
     column.refuse(0, f"does not say what kind of period it numbers: give {choices}.")
@@ -158,8 +162,15 @@ def _as_unit(stamp: Stamp, unit: str) -> Stamp:
 
 
 def _of_dates(column: _Column, whole: Table, time: TimeColumns, request: Request, log: Log) -> Days:
-    if request.year is not None or request.origin is not None:
+    if any(stamp.year is None for stamp in column.stamps):
+        _date_with_year(column, request.year)
+    elif request.year is not None or request.origin is not None:
         raise InputError(f"Column {quoted(time.main)} holds whole dates: leave out --year and --origin.")
+    if all(map(is_late_in_utc, column.texts)):
+        log.warnings.append(
+            f"{quoted(column.texts[0])} is read as the day that is written. If it is a local midnight, every date is a "
+            "day early: export local dates."
+        )
     ranged = all(map(split_range, column.texts))
     closing = _column(column.table, [time.end or time.main], request, side=1) if time.end or ranged else None
     order = request.date_order or _date_order(column, closing, whole, log)
@@ -171,13 +182,29 @@ def _of_dates(column: _Column, whole: Table, time: TimeColumns, request: Request
     return Days(days(column), ends=days(closing) if closing else None)
 
 
+def _date_with_year(column: _Column, year: int | None) -> None:
+    item = next(item for item, stamp in enumerate(column.stamps) if stamp.year is None)
+    if (
+        any(stamp.year for stamp in column.stamps)
+        or np.abs(np.diff([stamp.number for stamp in column.stamps])).max(initial=0) > 6
+    ):
+        column.refuse(item, "has no year, and the dates may lie in several: write them in full.")
+    if year is None:
+        column.refuse(item, "has no year: give --year.")
+    column.stamps[:] = [stamp._replace(year=year) for stamp in column.stamps]
+
+
 def _date(stamp: Stamp, order: str) -> datetime.date:
+    if stamp.kind == "either" and order == "ymd":
+        return datetime.date(century(stamp.number), stamp.day, (stamp.year or 0) % 100)
     swapped = stamp.kind == "either" and order == "dmy"
     month, day = (stamp.day, stamp.number) if swapped else (stamp.number, stamp.day)
     return datetime.date(stamp.year or 0, month, day)
 
 
 def _date_order(column: _Column, closing: _Column | None, whole: Table, log: Log) -> str:
+    if _may_start_with_the_year(column):
+        column.refuse(0, "may start with the year: give --date-order ymd, dmy or mdy.")
     own = [*column.stamps, *(closing.stamps if closing else ())]
     if not any(stamp.kind == "either" and stamp.number != stamp.day for stamp in own):
         return "dmy"
@@ -199,6 +226,14 @@ def _date_order(column: _Column, closing: _Column | None, whole: Table, log: Log
         column.refuse(item, "has two readings: give --date-order dmy if the day comes first, or else --date-order mdy.")
     log.notes.append(f"Dates are read with the {'day' if orders == ['dmy'] else 'month'} first.")
     return orders[0]
+
+
+def _may_start_with_the_year(column: _Column) -> bool:
+    """In 20-01-06, 20-01-13 and 20-01-20 it is the last number that changes."""
+    if not all(re.match(r"\d\d([-/.])\d\d\1(?:[0-2]\d|3[01])(?!\d)", text) for text in column.texts):
+        return False
+    firsts, seconds, lasts = ({text[place : place + 2] for text in column.texts} for place in (0, 3, 6))
+    return firsts != {"01"} and max(seconds) <= "12" and len(firsts) < len(lasts)
 
 
 def _from_origin(column: _Column, origin: np.datetime64, log: Log) -> Days:
@@ -251,15 +286,25 @@ def named_calendar(names: list[str]) -> str | None:
     return None
 
 
+def stated_calendar(table: Table, time: TimeColumns, request: Request) -> str | None:
+    text = table.cell(0, time.main)
+    stamp = read_stamp(text)
+    return request.calendar or (stamp.calendar if stamp else None) or named_calendar([*time.parts, text])
+
+
+def lacks_week_53(year: int, calendar: str) -> bool:
+    return Year(year, SYSTEMS[calendar]).totalweeks() < 53
+
+
 def _of_weeks(column: _Column, time: TimeColumns, request: Request, log: Log) -> Days:
     if max(stamp.number for stamp in column.stamps) <= 2 < len(column.stamps) and "s" in column.texts[0].lower():
         column.refuse(0, "may be a half of a year, and not a week: give the first day of each period instead.")
-    stated = request.calendar or column.stamps[0].calendar or named_calendar([*time.parts, column.texts[0]])
+    stated = stated_calendar(column.table, time, request)
     calendar = stated or "iso"
     other = "mmwr" if calendar == "iso" else "iso"
 
     def why(stamp: Stamp) -> str:
-        there = stamp.number == 53 and Year(stamp.year or 0, SYSTEMS[other]).totalweeks() == 53
+        there = stamp.number == 53 and not lacks_week_53(stamp.year or 0, other)
         remedy = f"if these are {CALENDARS[other]}, give --calendar {other}" if there else "correct it"
         return f"is not in the {calendar.upper()} calendar, where {stamp.year} has no week {stamp.number}: {remedy}."
 

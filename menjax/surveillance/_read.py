@@ -34,7 +34,7 @@ def read_cases(
     encoding: str | None = None,
     calendar: Literal["iso", "mmwr"] | None = None,
     period: Literal["day", "week", "month", "quarter", "year"] | None = None,
-    date_order: Literal["dmy", "mdy"] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     week_ending: bool | None = None,
     year: int | None = None,
     origin: Any = None,
@@ -63,9 +63,9 @@ def read_cases(
         encoding: Of a text file.
         calendar: Of numbered weeks: "iso" from Monday, or "mmwr" from Sunday. By default ISO.
         period: The length of a period. Days and months are added up into longer periods.
-        date_order: Whether 03/04/2024 has the day ("dmy") or the month ("mdy") first.
+        date_order: Whether 03/04/24 has the day ("dmy"), the month ("mdy") or the year ("ymd") first.
         week_ending: Whether dates are the last days of their periods.
-        year: Of weeks, months or quarters that have none.
+        year: Of periods that have none.
         origin: The first day of period 1, for periods that are only numbered.
         decimal: The decimal mark. The other one parts thousands.
         blank: What a blank count means. By default "missing".

@@ -11,7 +11,7 @@ from menjax._errors import InputError, check_names
 _CHOICES = {
     "calendar": ("iso", "mmwr"),
     "period": ("day", "week", "month", "quarter", "year"),
-    "date_order": ("dmy", "mdy"),
+    "date_order": ("dmy", "mdy", "ymd"),
     "decimal": ("point", "comma"),
     "blank": ("missing", "zero"),
     "dash": ("missing", "zero"),
@@ -53,6 +53,8 @@ class Request:
             raise InputError("--year and --origin both place the periods in time: keep one.")
         if self.line_list and (self.cases or self.cumulative):
             raise InputError("A line list has no counts: leave out --line-list, or else --cases and --cumulative.")
+        if self.cumulative and self.absent == "zero":
+            raise InputError("A running total with no row is not zero: leave out --absent.")
         if self.start is not None and self.end is not None and self.start > self.end:
             raise InputError(f"--from {self.start} is after --to {self.end}: swap them.")
 

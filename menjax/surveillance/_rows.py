@@ -2,14 +2,17 @@
 
 import dataclasses
 import difflib
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
 from menjax._errors import InputError, unknown
 from menjax.surveillance._columns import Measures, TimeColumns
 from menjax.surveillance._numbers import is_number, mark_of
-from menjax.surveillance._request import Log, counted, name_rows, quoted, typed
-from menjax.surveillance._stamps import read_stamp
+from menjax.surveillance._periods import lacks_week_53, stated_calendar
+from menjax.surveillance._request import Log, Request, counted, name_rows, quoted, typed
+from menjax.surveillance._stamps import is_year, read_stamp
 from menjax.surveillance._table import Table, combinations
 from menjax.surveillance._vocabulary import fold, is_total, role_of, words
 
@@ -76,21 +79,13 @@ def data_rows(table: Table, time: TimeColumns, measures: Measures, chosen: set[s
     """The rows of data, and the rows that total them over time. `chosen` columns are those of --where."""
     dated = np.logical_and.reduce([table.test(name, read_stamp) for name in time.parts])
     rest = table.take(~dated)
-    closing = np.zeros(len(rest), bool)
-    for name in (*time.parts, *measures.labels):
-        closing |= rest.test(name, _sums_up)
-    header = rest.test(time.main, lambda text: fold(text) == fold(time.main))
-    if measures.counts:
-        idle = np.logical_and.reduce([rest.test(name, mark_of) for name in measures.counts])
-        if len(rest) and not dated[-1] and not rest.column(time.main)[-1]:
-            closing[-1] |= _is_bare_total(table.take(dated), rest.cell(-1, measures.counts[0]), measures.counts[0])
-    else:
-        idle = np.logical_or.reduce([rest.test(name, mark_of) for name in time.parts])
-        if (undated := idle & ~closing).any():
-            log.warnings.append(f"The cases in {name_rows(rest.rows[undated])} have no date, and are not counted.")
-    log.leave_out(rest.rows[(idle | header) & ~closing], "no period")
+    sums = _any(rest, (*time.parts, *measures.labels), is_total)
+    summaries = sums | _any(rest, (*time.parts, *measures.labels), _sums_up)
+    if measures.counts and len(rest) and not dated[-1] and not rest.column(time.main)[-1]:
+        summaries[-1] |= _is_bare_total(table.take(dated), rest.cell(-1, measures.counts[0]), measures.counts[0])
     kept = dated.copy()
-    kept[~dated] = ~(closing | idle | header)  # these have a count and no period, and reading the period says so
+    # What remains has a count and no period, and reading its period says so.
+    kept[~dated] = ~(summaries | _idle(rest, summaries, time, measures, log))
     data = table.take(kept)
     if not len(data):
         raise InputError(f"No row has a period in column {quoted(time.main)}: check --where and --time.")
@@ -99,13 +94,60 @@ def data_rows(table: Table, time: TimeColumns, measures: Measures, chosen: set[s
         if name not in chosen and role_of(name) != "remark" and len(data.distinct(name)[0]) < _MOST_LABELS:
             marked = data.test(name, is_total)
             totals |= marked if (~marked & ~totals).any() else False
-    log.leave_out(np.concatenate([rest.rows[closing], data.rows[totals]]), "totals")
-    sums = np.logical_or.reduce([rest.test(name, is_total) for name in (*time.parts, *measures.labels)])
+    log.leave_out(np.concatenate([rest.rows[summaries], data.rows[totals]]), "totals")
     return data.take(~totals), rest.take(sums)
 
 
+def _any(table: Table, names: Iterable[str], holds: Callable[[str], object]) -> np.ndarray:
+    return np.logical_or.reduce([np.zeros(len(table), bool), *(table.test(name, holds) for name in names)])
+
+
+def _idle(rest: Table, summaries: np.ndarray, time: TimeColumns, measures: Measures, log: Log) -> np.ndarray:
+    """Of the rows with no period, marks the notes, the repeats of the header, and cases whose date is not known."""
+    headers = rest.test(time.main, lambda text: fold(text) == fold(time.main))
+    for name in measures.counts:
+        if (other := headers & ~rest.test(name, partial(_is_part, name))).any():
+            raise InputError(f"{rest.place(other.argmax())} starts another table: keep each in a file of its own.")
+    if measures.counts:
+        notes = headers | ~_any(rest, measures.counts, lambda text: not mark_of(text))
+        unknown_date = _any(rest, time.parts, lambda text: mark_of(text) == "missing")
+    else:
+        notes, unknown_date = headers, _any(rest, time.parts, mark_of)
+    if (lost := unknown_date & ~notes & ~summaries).any():
+        log.warnings.append(f"The cases in {name_rows(rest.rows[lost])} have no date, and are not counted.")
+    log.leave_out(rest.rows[(notes | lost) & ~summaries], "no period")
+    return notes | lost
+
+
+def _is_part(name: str, text: str) -> bool:
+    return fold(text) in fold(name)
+
+
+def without_empty_week_53(table: Table, time: TimeColumns, measures: Measures, request: Request) -> Table:
+    """A table of years by weeks has a cell for week 53 in every year."""
+    if time.year is None or not measures.counts:
+        return table
+    calendar = stated_calendar(table, time, request) or "iso"
+
+    def is_short(text: str) -> bool:
+        return (
+            (stamp := read_stamp(text)) is not None and is_year(stamp.number) and lacks_week_53(stamp.number, calendar)
+        )
+
+    void = table.test(time.main, lambda text: (stamp := read_stamp(text)) and stamp.number == 53)
+    void &= table.test(time.year, is_short)
+    void &= ~_any(table, measures.counts, lambda text: not mark_of(text) and not (table.across and text == "0"))
+    return table if void.all() else table.take(~void)
+
+
+def has_happened(table: Table, index: np.ndarray, measures: Measures) -> np.ndarray:
+    """Marks the rows up to the last number. A table of years by weeks runs on to the end of its last year."""
+    written = _any(table, measures.counts, is_number)
+    return index <= index[written].max(initial=index.min())
+
+
 def _sums_up(text: str) -> bool:
-    return is_total(text) or (role_of(text) in ("rate", "cumulative") and len(text) < 30)
+    return fold(text) in ("somme", "soma", "suma") or (role_of(text) in ("rate", "cumulative") and len(text) < 30)
 
 
 def _is_bare_total(data: Table, text: str, name: str) -> bool:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from menjax._errors import InputError
 from menjax.surveillance._axis import Axis
-from menjax.surveillance._request import Log, counted, quoted
+from menjax.surveillance._request import Log, counted, listed, quoted
 from menjax.surveillance._table import combinations, first_places
-from menjax.surveillance._vocabulary import role_of
+from menjax.surveillance._vocabulary import names_a_class, role_of
 
 MAX_PERIODS = 10_000_000
 
@@ -100,7 +100,7 @@ def _differences(series: Series, name: str, log: Log) -> np.ndarray:
             f"{totals[wrong][0]:,.0f}, which makes a negative count. Correct it or blank it, or leave out --cumulative."
         )
     counts = np.diff(totals, prepend=np.nan)
-    restarts = falls.any(axis=1, keepdims=True) & new_year
+    restarts = falls.any() & new_year
     # The first total may hold any number of earlier periods, so it counts only if it is no larger than a period's.
     opening = np.isnan(latest) & (new_year | (totals <= np.nan_to_num(counts).max(axis=1, keepdims=True)))
     counts = np.where(restarts | opening, totals, counts)
@@ -137,6 +137,7 @@ def added_up(series: Series, keep: list[str], log: Log) -> Series:
     which = combinations((series.labels[name].to_numpy() for name in keep), len(series.labels))
     if which.max() + 1 == len(which):
         return dataclasses.replace(series, labels=series.labels[keep])
+    _check_alike(series.labels[summed], log)
     order = np.argsort(which, kind="stable")
     cuts = first_places(which[order])
 
@@ -157,6 +158,16 @@ def added_up(series: Series, keep: list[str], log: Log) -> Series:
         )
     rows = reduced(series.rows, np.maximum.reduceat)
     return Series(series.axis, series.first, series.labels[keep].iloc[first_places(which)], values, rows)
+
+
+def _check_alike(labels: pd.DataFrame, log: Log) -> None:
+    for _, column in labels.items():
+        names = column.unique().tolist()
+        unlike = [name for name in names if role_of(name) in ("deaths", "population", "cumulative")]
+        if 0 < len(unlike) < len(names):
+            raise InputError(f"--sum would add {quoted(unlike[0])} to the cases: choose what to add with --where.")
+        if len(names) > 1 and any(map(names_a_class, names)):
+            log.warnings.append(f"--sum added {listed(names, 4)}: check that no case is in two of them.")
 
 
 def without_hidden_total(series: Series, log: Log) -> Series:

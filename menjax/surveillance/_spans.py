@@ -67,7 +67,7 @@ def _axis(days: np.ndarray, time: TimeColumns, request: Request) -> Axis:
     axis = usual_axis(days)
     # A period shorter than the spacing means gaps. A longer one means adding up, which comes later.
     if period is not None and Axis(*LENGTHS[period]).days < axis.days:
-        return Axis.through(axis.start(axis.index(days[0]))[()], *LENGTHS[period])
+        return Axis.through(axis.start(axis.index(days[0])), *LENGTHS[period])
     return axis
 
 

@@ -13,7 +13,7 @@ from menjax.surveillance._counts import read_counts, read_extra
 from menjax.surveillance._groups import find_groups, rows_to_count
 from menjax.surveillance._periods import read_days
 from menjax.surveillance._request import Log, Request, counted, listed, quoted, typed
-from menjax.surveillance._rows import data_rows, fill_down, select
+from menjax.surveillance._rows import data_rows, fill_down, has_happened, select, without_empty_week_53
 from menjax.surveillance._series import Series
 from menjax.surveillance._spans import periods_of_counts, wanted_axis
 from menjax.surveillance._suspects import disagreeing_total, suspects
@@ -46,7 +46,14 @@ def counts_by_period(whole: Table, request: Request, log: Log) -> tuple[pd.DataF
         merged = [name for name in measures.labels if role_of(name) in ("place", "stratum") or name in grouped]
         whole = fill_down(whole, [*time.parts[:-1], *merged], log)
     table, totals = data_rows(select(whole, where, time, log), time, measures, set(where), log)
-    rows = _Rows(table, whole, totals, measures, set(where), *_periods(table, whole, time, measures, request, log))
+    table = without_empty_week_53(table, time, measures, request)
+    axis, index = _periods(table, whole, time, measures, request, log)
+    if table.across and time.year and not (past := has_happened(table, index, measures)).all():
+        log.omissions.append(f"the periods from {axis.start(index[~past].min())} on (no number)")
+        table, index = table.take(past), index[past]
+    if measures.counts and measures.unused:
+        log.omissions.append(f"the numbers in {listed(measures.unused, 4)}")
+    rows = _Rows(table, whole, totals, measures, set(where), axis, index)
     wanted = wanted_axis(rows.axis, request, log)
     absent = 0.0 if (request.absent or ("missing" if measures.counts else "zero")) == "zero" else np.nan
     series = _gathered(rows, wanted, absent, request, log)
@@ -87,6 +94,12 @@ def _periods(
 ) -> tuple[Axis, np.ndarray]:
     found = read_days(table, whole, time, request, log)
     if measures.counts:
+        guessed = not request.cases and not table.across and not any(map(role_of, measures.counts))
+        if guessed and found.axis is None and _are_scattered(found.days):
+            raise InputError(
+                f"The dates are uneven, and no name says that {listed(measures.counts)} holds counts. If it does, give "
+                f"{typed('cases', measures.counts[:1])}. If each row is one case, give --line-list."
+            )
         return periods_of_counts(table, time, found, request, log)
     different, times = np.unique(found.days, return_counts=True)
     if not request.line_list and (
@@ -101,6 +114,14 @@ def _periods(
         advice = " --period week adds the days up." if axis.name == "day" and not request.period else ""
         log.notes.append(f"A {axis.name} with no row is taken as zero; --absent missing changes that.{advice}")
     return axis, axis.index(found.days)
+
+
+def _are_scattered(days: np.ndarray) -> bool:
+    """Whether dates look like those of single cases: neither weeks nor months apart, nor one for every day."""
+    gaps = np.diff(np.unique(days)).astype(int)
+    return bool(
+        ((gaps % 7 > 0) & (gaps < 28)).any() and ((gaps > 1).any() or np.ptp(np.unique(days, return_counts=True)[1]))
+    )
 
 
 def _limits(axis: Axis, wanted: Axis, span: tuple[int, int], request: Request) -> tuple[int, int]:

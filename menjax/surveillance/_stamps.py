@@ -47,6 +47,11 @@ def read_stamp(text: str) -> Stamp | None:
     return _read(_CLOCK.sub("", text) if ":" in text else text)
 
 
+def is_late_in_utc(text: str) -> bool:
+    """Whether a time may be the next day's midnight somewhere to the east."""
+    return re.search(r"[T ](?:1[5-9]|2\d):[03]0(?::00(?:\.0+)?)? ?(?:Z|UTC|\+00:?00)$", text) is not None
+
+
 def split_range(text: str) -> tuple[str, str] | None:
     """The two dates of a text such as "Week 2 2020-01-06 - 2020-01-12"."""
     match = _RANGE.search(text) if len(text) > 16 else None
@@ -75,17 +80,19 @@ def _read(text: str) -> Stamp | None:
         case "NnY", [month, day, year]:
             return Stamp("date", year, month, day)
         case "nNn", [day, month, year]:
-            return Stamp("date", _century(year), month, day)
+            return Stamp("date", century(year), month, day)
         case "Nnn", [month, day, year]:
-            return Stamp("date", _century(year), month, day)
+            return Stamp("date", century(year), month, day)
         case "nnY", [first, second, year]:
             return Stamp("either", year, first, second)
         case "nnn", [first, second, year] if re.fullmatch(r"\d+([-/.])\d+\1\d\d", text):
-            return Stamp("either", _century(year), first, second)
+            return Stamp("either", century(year), first, second)
         case ("YN", [year, month]) | ("NY", [month, year]):
             return Stamp("month", year, month)
         case "Nn", [month, year] if re.search(r"[-/']\d\d$", text):
-            return Stamp("month", _century(year), month)
+            return Stamp("month", century(year), month)
+        case "nN", [day, month]:
+            return Stamp("date", None, month, day)
         case "N", [month]:
             return Stamp("month", None, month)
         case ("Yn", [year, number]) | ("nY", [number, year]):
@@ -126,5 +133,6 @@ def is_year(number: int) -> bool:
     return 1800 <= number < 2200
 
 
-def _century(year: int) -> int:
+def century(year: int) -> int:
+    """A year of two digits, in full."""
     return year + (2000 if year < 69 else 1900)  # as POSIX has it

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import itertools
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -149,6 +150,11 @@ def from_frame(frame: pd.DataFrame) -> Table:
 def unique_names(names: list[str]) -> tuple[str, ...]:
     counts = Counter(names)
     return tuple(name if counts[name] == 1 else f"{name} ({place})" for place, name in enumerate(names, 1))
+
+
+def is_repeated(name: str) -> bool:
+    """Whether `unique_names` had to number a name."""
+    return re.search(r" \(\d{1,3}\)$", name) is not None
 
 
 def check_cells(height: int, width: int) -> None:

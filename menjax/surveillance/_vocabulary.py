@@ -44,9 +44,10 @@ _BESIDE_UNITS = (
 _ROLES = {
     "flag": r"flags?",
     "rate": r"rates?|ratio|taux|taxa|tasa|\w*inzidenz|incidence|incidencia|insiden\w*|percent\w*|pct|pourcent\w*|"
-    r"proportion|cfr|letalite|letalidade?|mean|average|avg|moyenne|media|median|low(?:er)?|up(?:per)?|min|max|"
+    r"proportion|cfr|letalite|letalidade?|mean|average|avg|moyenne|media|median|"
+    r"(?:low(?:er)?|up(?:per)?)(?= ci| bound| limit| \d|$)|"
     r"threshold|seuil|100 ?000|100 k|1 ?000|thousands?|milliers|millions?|completeness|completude|coverage|"
-    r"previous|prior|precedente?|anterior|vorjahr\w*|last year|"
+    r"min|max|previous|prior|precedente?|anterior|vorjahr\w*|last year|"
     r"lat|latitude|lon|longitude|temp|temperature|rain\w*|humidity|numerator|denominator|factor|multiplier|divisor",
     "cumulative": r"cum|cumul\w*|a[ck]+umul\w*|kumul\w*|ytd",
     "deaths": r"deaths?|dead|died|deces|dcd|morts?|obitos?|mortes|muertes|defunciones|fallecidos|tod|tote|todes\w*|"
@@ -58,7 +59,7 @@ _ROLES = {
     "place": r"country|pays|pais|land|negara|regions?|regiao|state|estado|uf|bundesland|\w*kreis|districts?|distrito|"
     r"distrik|provinces?|provincia|provinsi|departement|departamento|county|lga|municipio|commune|city|ville|"
     r"kabupaten|kota|kecamatan|wilayah|area|zone|location|organisation ?unit\w*|org ?unit\w*|facility",
-    "stratum": r"group|groupe|grupo|\w*gruppe|kelompok|ages?|idade|etaria|edad|alter|umur|usia|sexe?|sexo|gender|"
+    "stratum": r"groups?|groupe|grupo|\w*gruppe|kelompok|ages?|idade|etaria|edad|alter|umur|usia|sexe?|sexo|gender|"
     r"geschlecht|kelamin|s[eo]rogr\w*|serotype|disease|maladie|doenca|enfermedad|krankheit|penyakit|pathogen",
     "count": r"counts?|n|nb|nbre|number|nombre|numero|anzahl|jumlah|value|valeur|valor|wert|nilai|freq\w*|"
     r"notifications|notificacoes|quantidade|cantidad",
@@ -68,13 +69,14 @@ _ROLES = {
 # Counts that are named so may overlap, and are no groups.
 _CLASSES = r"suspe\w+|sospech\w+|[ck]onfirm\w+|terkonfirmasi|probables?|provave\w+|bestatigt\w*|verdacht\w*|positi\w+"
 _TOTAL = r"(?:sub|sous)?tota(?:l|ls|les|is|ux)|(?:ins)?gesamt\w*|(?:zwischen)?summe"
-_WHOLE = (
-    r"sum|somme|soma|suma|jumlah(?: semua)?|ensemble|overall|cumul|both sexes|ambos(?: sexos)?|"
-    r"(?:all|alle|tous|toutes|todos|todas|semua)(?: (?:les|os|as|los|las))?(?: \w+){0,2}"
+_WHOLE = (  # not Somme or Soma, which are places too
+    r"sum|jumlah(?: semua)?|ensemble|overall|both sexes|ambos(?: sexos)?|"
+    r"(?:all|alle|tous|toutes|todos|todas|semua)(?: (?:les|os|as|los|las))?"
+    rf"(?: (?:{_ROLES['place']}|{_ROLES['stratum']}|{_ROLES['cases']}|countries|regioes)(?:e?s|e?n)?)*"
 )
 _NOTE = re.compile(
     r"[*#†‡§¶`]|(?:sources?|notes?|notas?|fonte|fuente|quelle|stand|sumber|catatan|keterangan|n\.?b)\b|"
-    r"(?:export|generat|download|extra[ci]t|updated|printed|copyright)|[^\d:]+:"
+    r"(?:export|generat|download|extra[ci]t|updated|printed|copyright)|[^\d:]+:$"
 )
 
 

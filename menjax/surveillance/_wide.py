@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -15,6 +16,10 @@ from menjax.surveillance._table import Table, Texts, check_cells, unique_names
 from menjax.surveillance._vocabulary import is_total, names_time, role_of, unit_of
 
 COUNTS = "counts"
+_WITH_MEASURE = (
+    re.compile(r"(?P<measure>X(?=\d)|[^\W\d_]+(?=[ _]))[ _]?(?P<period>.+)"),
+    re.compile(r"(?P<period>.+)[ _](?P<measure>[^\W\d_]+)"),
+)
 
 
 class Across(NamedTuple):
@@ -28,11 +33,17 @@ class Across(NamedTuple):
 
 def spread(line: list[str]) -> list[str]:
     """A merged cell is saved once, in its first column."""
-    return list(itertools.accumulate(line, lambda left, text: text or left))
+    return [line[owner] for owner in _owners(line)]
+
+
+def _owners(line: list[str]) -> list[int]:
+    return np.maximum.accumulate([column if text else 0 for column, text in enumerate(line)]).tolist()
 
 
 def find_periods_across(lines: list[list[str]], within: int) -> Across | None:
     for row, line in enumerate(lines[: min(within, len(lines) - 1)]):
+        if across := _named_with_measures(line, row):
+            return across
         if not (columns := period_columns(line)):
             continue
         below = lines[row + 1]
@@ -45,6 +56,21 @@ def find_periods_across(lines: list[list[str]], within: int) -> Across | None:
         if data and sum(is_number(text) or bool(mark_of(text)) for text in data[:500]) > 0.5 * len(data[:500]):
             return _described(lines, row, columns, has_second, bool(lower))
     return None
+
+
+def _named_with_measures(line: list[str], row: int) -> Across | None:
+    """One row may give both, as in "Cas S1", "Décès S1" or "cases_2020". R writes "X2020"."""
+    periods, measures = [""] * len(line), {}
+    for column, text in enumerate(line):
+        for match in filter(None, (pattern.fullmatch(text) for pattern in _WITH_MEASURE)):
+            if match["measure"] == "X" or role_of(match["measure"]) in ("cases", "deaths"):
+                periods[column], measures[column] = match["period"], match["measure"]
+    columns = period_columns(periods)
+    if not columns or all(_kind(periods[column]) == "number" for column in columns):
+        return None
+    return Across(
+        row, row, {column: periods[column] for column in columns}, {column: measures[column] for column in columns}
+    )
 
 
 def period_columns(line: list[str]) -> list[int]:
@@ -77,7 +103,7 @@ def _described(lines: list[list[str]], row: int, columns: list[int], has_second:
     line, first_row = lines[row], row
     measures = dict.fromkeys(columns, COUNTS)
     if has_second and not second_is_time:  # such as cases and deaths under each week
-        owners = list(itertools.accumulate(range(len(line)), lambda left, column: column if line[column] else left))
+        owners = _owners(line)
         measures = {column: name for column, name in enumerate(lines[row + 1]) if name and owners[column] in measures}
         line = spread(line)
     periods = {column: line[column] for column in measures}
