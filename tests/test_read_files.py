@@ -41,7 +41,7 @@ def test_dialects(tmp_path, separator, line_end, quote):
 
 def write_workbook(path, sheets):
     if path.suffix != ".xls":
-        with pd.ExcelWriter(path) as writer:
+        with pd.ExcelWriter(path, engine="odf" if path.suffix == ".ods" else "openpyxl") as writer:
             for name, rows in sheets.items():
                 pd.DataFrame(rows).to_excel(writer, sheet_name=name, header=False, index=False, startrow=2, startcol=1)
         return path
@@ -75,6 +75,26 @@ def test_workbooks(tmp_path, suffix):
         mj.read_cases(path)
     with pytest.raises(mj.InputError, match=r"Row 6.*whole number"):
         mj.read_cases(path, sheet="Dosso")
+
+
+def test_a_tick_box_is_no_count(tmp_path):
+    rows = [["Week", "Complete", "Cases"], ["2020W2", True, 1], ["2020W3", False, 0]]
+    assert counts(mj.read_cases(write_workbook(tmp_path / "ticks.xlsx", {"A": rows}))) == [1, 0]
+
+
+def test_repeated_ods_cells_count_towards_the_limit_unless_empty(tmp_path):
+    def padded(cell):
+        row = f'<table:table-row table:number-rows-repeated="90000"><table:table-cell {cell}/></table:table-row>'
+        plain = write_workbook(tmp_path / "plain.ods", {"A": sheet_of(1, 2)})
+        with zipfile.ZipFile(plain) as old, zipfile.ZipFile(tmp_path / "padded.ods", "w") as new:
+            for name in old.namelist():
+                new.writestr(name, old.read(name).decode().replace("</table:table>", f"{row}</table:table>"))
+        return tmp_path / "padded.ods"
+
+    repeated = 'table:number-columns-repeated="1000"'
+    assert counts(mj.read_cases(padded(repeated))) == [1, 2]
+    with pytest.raises(mj.InputError, match="by 1,000 columns"):
+        mj.read_cases(padded(f'{repeated} office:value-type="float" office:value="1"'))
 
 
 def test_sizes_past_the_limits_are_refused(tmp_path, monkeypatch):

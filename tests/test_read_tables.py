@@ -111,6 +111,16 @@ def test_names_that_resemble_totals_or_notes_are_series(tmp_path, name):
     assert counts(read(tmp_path, lines(f"week,Gaya,{name} / 2020W2,0,4 / 2020W3,2,"))) == expected
 
 
+def test_a_wordy_row_of_data_is_no_header(tmp_path):
+    text = lines("a,b,date,birth / Region N,District A,2020-01-06, / Region N,District B,2020-01-08,2001-01-01")
+    assert counts(read(tmp_path, text, line_list=True)) == [1, 0, 1]
+
+
+def test_a_blank_label_may_stand_for_the_total(tmp_path):
+    text = lines("week,sex,cases / 2020W2,F,4 / 2020W2,M,1 / 2020W2,,5 / 2020W3,F,12 / 2020W3,M,3 / 2020W3,,15")
+    assert counts(read(tmp_path, text, sum=True)) == [5, 15]
+
+
 def test_case_numbers_are_no_counts(tmp_path):
     assert counts(read(tmp_path, lines("Case no,date / 101,2020-01-06 / 102,2020-01-07 / 103,2020-01-09"))) == [
         1,

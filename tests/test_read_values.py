@@ -197,5 +197,20 @@ def test_a_week_with_days_lacking_is_missing():
     assert counts(read_quietly(days, period="week")) == [None, 7, None, 7, None]
 
 
-def test_a_date_that_disagrees_with_its_week_is_warned_of(tmp_path):
-    assert "Row 4" in read(tmp_path, sample("week,date", "2,2020-01-06|3,2020-01-13|4,2020-01-27")).warnings[0]
+def test_days_with_cases_are_added_up(tmp_path):
+    text = sample("date", "2020-01-06|2020-01-09|2020-01-12|2020-01-22")
+    assert counts(read(tmp_path, text, period="week", absent="zero")) == [9, 0, 3]
+
+
+@pytest.mark.parametrize(
+    ("header", "periods", "warning"),
+    [
+        ("week,date", "2,2020-01-06|3,2020-01-13|4,2020-01-27", "Row 4: 2020-01-27 is not in week 4"),
+        ("week,date", "2,2020-01-15|3,2020-01-22", "neither the first nor the last"),
+        ("date", "2020-01-11|2020-01-18", "--week-ending"),
+        ("date", "2020-01-06|2020-01-20", "14-day period"),
+        ("date", "2020-01-05T23:00:00Z|2020-01-12T23:00:00Z", "a day early"),
+    ],
+)
+def test_dates_that_may_shift_a_week_are_warned_of(tmp_path, header, periods, warning):
+    assert warning in read(tmp_path, sample(header, periods)).warnings[0]

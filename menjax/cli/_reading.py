@@ -73,4 +73,4 @@ def read(
         if out.exists() and file.exists() and out.samefile(file):
             raise mj.InputError(f"--out would replace {file} itself: name another file.")
     table = reading.read(file).table
-    options.deliver(csv_text(table.filter(["start", "end", "cases", "group"])), out)
+    options.deliver(csv_text(table.filter(["start", "end", "cases", "group"]).astype({"cases": "Int64"})), out)

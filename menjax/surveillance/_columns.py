@@ -9,7 +9,7 @@ from menjax._errors import InputError
 from menjax.surveillance._numbers import is_number, mark_of
 from menjax.surveillance._request import Request, listed, quoted, typed
 from menjax.surveillance._stamps import is_year, read_stamp
-from menjax.surveillance._table import Table, combinations, is_repeated
+from menjax.surveillance._table import Table, is_repeated
 from menjax.surveillance._vocabulary import (
     edge_of,
     has_role,
@@ -72,7 +72,7 @@ def choose_time(table: Table, request: Request) -> TimeColumns:
     if len(asked) == 2 and {kinds[name] for name in asked} == {"date"}:
         return TimeColumns(asked[0], end=asked[1], others=tuple(kinds))
     # A column that tells more periods apart is the finer one, and a date of export tells few apart.
-    reach = {option.main: _distinct(table, option.parts) for option in options}
+    reach = {option.main: table.count_different(option.parts) for option in options}
     close = [option for option in options if reach[option.main] >= 0.8 * max(reach.values())]
     best = min(close, key=lambda option: (_FINEST_FIRST.index(kinds[option.main]), edge_of(option.main) == "end"))
     if kinds[best.main] != "date":
@@ -142,10 +142,6 @@ def _completed(table: Table, main: str, kinds: dict[str, str], asked: list[str])
         return TimeColumns(main, others=tuple(kinds))
     month = partner("month") if kinds[main] == "day" else None
     return TimeColumns(main, partner("year"), month, others=tuple(kinds))
-
-
-def _distinct(table: Table, names: list[str]) -> int:
-    return int(combinations(map(table.column, names), len(table)).max()) + 1
 
 
 def choose_measures(table: Table, time: TimeColumns, chosen: set[str], request: Request) -> Measures:

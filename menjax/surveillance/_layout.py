@@ -22,6 +22,7 @@ class _Header(NamedTuple):
     row: int
     first_data: int
     dated: bool  # a column holds whole dates or periods, so none run across
+    column: int = 0  # of the periods
 
 
 def has_periods(cells: Table) -> bool:
@@ -69,7 +70,7 @@ def _header(lines: list[list[str]], time: tuple[str, ...]) -> _Header | None:
     for row, line in enumerate(lines[:_HEADER_WITHIN]):
         if best and best.dated and row > best.first_data + 1:  # the data have begun
             break
-        if (merit := _merit(line)) > most:
+        if not (best and _is_value(line[best.column])) and (merit := _merit(line)) > most:
             named = [bool(name) and (names_time(name) or words(name) in asked) for name in line]
             found = [_over_periods(lines, row, column, named[column]) for column in range(len(line))]
             if headers := [header for header in found if header]:
@@ -104,8 +105,8 @@ def _over_periods(lines: list[list[str]], row: int, column: int, named: bool) ->
     if first > row + 3:
         return None
     if _heads_periods(lines[first], lines[row], column):
-        return _Header(row, first + 1, False)
-    return _Header(row, first, sum(stamp.year is not None for stamp in stamps.values()) > 0.5 * len(stamps))
+        return _Header(row, first + 1, False, column)
+    return _Header(row, first, sum(stamp.year is not None for stamp in stamps.values()) > 0.5 * len(stamps), column)
 
 
 def _heads_periods(line: list[str], above: list[str], column: int) -> bool:

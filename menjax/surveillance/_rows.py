@@ -19,8 +19,11 @@ from menjax.surveillance._vocabulary import fold, is_total, role_of, words
 _MOST_LABELS = 100_000
 
 
-def fill_down(table: Table, names: list[str], log: Log) -> Table:
-    """A merged cell is saved once, in its first row. Fills the columns that never have a value twice running."""
+def fill_down(table: Table, names: list[str], keys: list[str], log: Log) -> Table:
+    """A merged cell is saved once, in its first row. Fills the columns that never have a value twice running.
+
+    If the `keys` already tell every row apart, and filling would end that, the blanks mean something else.
+    """
     firsts = np.flatnonzero(np.diff(table.rows, prepend=0))  # a row of a wide file is several rows here
     for name in names:
         column = table.column(name)
@@ -28,8 +31,10 @@ def fill_down(table: Table, names: list[str], log: Log) -> Table:
         if column[0] and len(written) < len(firsts) and np.diff(written).all():
             codes = table.codes.copy()
             codes[:, table.names.index(name)] = column[np.maximum.accumulate(np.arange(len(table)) * (column > 0))]
-            table = dataclasses.replace(table, codes=codes)
-            log.notes.append(f"Blanks in {quoted(name)} take the value above them.")
+            filled = dataclasses.replace(table, codes=codes)
+            if filled.count_different(keys) == len(table) or table.count_different(keys) < len(table):
+                table = filled
+                log.notes.append(f"Blanks in {quoted(name)} take the value above them.")
     return table
 
 

@@ -18,11 +18,13 @@ MAX_PERIODS = 10_000_000
 
 @dataclass(frozen=True)
 class Series:
-    """Attributes:
-    axis, first: The periods, and the place among them of the arrays' first column.
-    labels: A row for each series.
-    values: "cases", and perhaps "deaths" and "population", as series by periods.
-    rows: The row of the file behind each value, or 0.
+    """Several series over the same periods.
+
+    Attributes:
+        axis, first: The periods, and the place among them of the arrays' first column.
+        labels: A row for each series.
+        values: "cases", and perhaps "deaths" and "population", as series by periods.
+        rows: The row of the file behind each value, or 0.
     """
 
     axis: Axis

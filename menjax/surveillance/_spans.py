@@ -34,11 +34,13 @@ def periods_of_counts(
             axis = Axis(axis.unit, axis.step)
         return axis, axis.index(days)
     axis = _axis(days, time, request)
+    if request.absent == "zero" and request.period and (axis.start(axis.index(days)) != days).any():
+        axis = Axis.of_calendar("day")  # only the days with cases are listed
     if (off := axis.start(axis.index(days)) != days).any():
         raise InputError(
             f"{table.place(off.argmax())}: {days[off][0]} is out of step with the other dates, which are mostly a "
-            f"{axis.name} apart. Correct it, or name another column with --time. If the rows are single days or "
-            "cases, give --period day or --line-list."
+            f"{axis.name} apart. Correct it, or name another column with --time. If only the days with cases are "
+            "listed, give --period day (or week) and --absent zero."
         )
     if axis.days > 1 and _are_last_days(table, time, days, axis, request, log):
         axis = Axis.through(days[0] + _DAY, axis.unit, axis.step)

@@ -44,7 +44,9 @@ def counts_by_period(whole: Table, request: Request, log: Log) -> tuple[pd.DataF
     measures = choose_measures(whole, time, {*where, *grouped}, request)
     if measures.counts:
         merged = [name for name in measures.labels if role_of(name) in ("place", "stratum") or name in grouped]
-        whole = fill_down(whole, [*time.parts[:-1], *merged], log)
+        whole = fill_down(
+            whole, [*time.parts[:-1], *merged], [*time.parts, *dict.fromkeys([*measures.labels, *grouped])], log
+        )
     table, totals = data_rows(select(whole, where, time, log), time, measures, set(where), log)
     table = without_empty_week_53(table, time, measures, request)
     axis, index = _periods(table, whole, time, measures, request, log)

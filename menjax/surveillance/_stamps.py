@@ -8,13 +8,15 @@ from menjax.surveillance._vocabulary import MONTH_NUMBERS, UNITS, fold
 
 
 class Stamp(NamedTuple):
-    """Attributes:
-    kind: "date"; "either", a date whose day and month may be the other way round; "week", "month", "quarter",
-        "day" or "year"; "pair", a year and its week or month; or "number".
-    year: If the cell gives one.
-    number: The week, month, quarter or number. For "either", the first of the two.
-    day: Of a date. For "either", the second of the two.
-    calendar: If the cell names the calendar of its week.
+    """A period, as far as one cell gives it.
+
+    Attributes:
+        kind: "date"; "either", a date whose day and month may be the other way round; "week", "month", "quarter",
+            "day" or "year"; "pair", a year and its week or month; or "number".
+        year: If the cell gives one.
+        number: The week, month, quarter or number. For "either", the first of the two.
+        day: Of a date. For "either", the second of the two.
+        calendar: If the cell names the calendar of its week.
     """
 
     kind: str

@@ -24,14 +24,16 @@ _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\ufeff\u200b\u200e\u200f\xad"))
 
 @dataclass(frozen=True)
 class Table:
-    """Attributes:
-    codes: Rows by columns, as places in `texts`. 0 is a blank.
-    texts: The different texts.
-    rows: The number of each row, as a spreadsheet shows it.
-    widths: How many cells each row had in the file.
-    names: Of the columns, once the header is found.
-    separator: Of a text file.
-    across: If periods ran across the file, the column that now holds them.
+    """Cells, as codes.
+
+    Attributes:
+        codes: Rows by columns, as places in `texts`. 0 is a blank.
+        texts: The different texts.
+        rows: The number of each row, as a spreadsheet shows it.
+        widths: How many cells each row had in the file.
+        names: Of the columns, once the header is found.
+        separator: Of a text file.
+        across: If periods ran across the file, the column that now holds them.
     """
 
     codes: np.ndarray
@@ -61,6 +63,10 @@ class Table:
         """A column's different texts, in the order of the file, and which of them each row has."""
         which, codes = pd.factorize(self.column(name))
         return self.texts[codes].tolist(), which
+
+    def count_different(self, names: Iterable[str]) -> int:
+        """How many different rows these columns have."""
+        return int(combinations(map(self.column, names), len(self)).max()) + 1
 
     def sample(self, name: str) -> list[str]:
         """Up to 200 of a column's cells that are not blank, from all along it."""

@@ -70,11 +70,31 @@ def _check_size(data: bytes) -> None:
         # A sheet is loaded as a full rectangle, so one stray cell in a far corner could take all the memory.
         for name in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-                xml = archive.read(name)
-                letters = max(re.findall(rb' r="([A-Z]{2,3})\d', xml), key=lambda name: (len(name), name), default=b"A")
-                last = re.match(rb' r="[A-Z]*(\d+)', xml[xml.rfind(b' r="') :][:30])
-                width = sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
-                check_cells(int(last[1]) if last else 0, width)
+                check_cells(*_xlsx_extent(archive.read(name)))
+            elif name == "content.xml":
+                for sheet in archive.read(name).split(b"</table:table>"):
+                    check_cells(*_ods_extent(sheet))
+
+
+def _xlsx_extent(xml: bytes) -> tuple[int, int]:
+    letters = max(re.findall(rb' r="([A-Z]{2,3})\d', xml), key=lambda name: (len(name), name), default=b"A")
+    last = re.match(rb' r="[A-Z]*(\d+)', xml[xml.rfind(b' r="') :][:30])
+    return int(last[1]) if last else 0, sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1]))
+
+
+def _ods_extent(xml: bytes) -> tuple[int, int]:
+    """A row or a cell may say that it is repeated. Empty ones are, to the sheet's edge, and take no room."""
+
+    def extra(part: bytes, what: bytes) -> int:
+        return sum(int(times) - 1 for times in re.findall(rb'number-%b-repeated="(\d{1,18})"' % what, part))
+
+    seen = height = width = 0
+    for row in re.split(rb"<table:table-row\b", xml)[1:]:
+        seen += 1 + extra(row, b"rows")
+        if (last := row.rfind(b"value-type")) >= 0:
+            used = row[: row.find(b">", last)]
+            height, width = seen, max(width, used.count(b"<table:table-cell") + extra(used, b"columns"))
+    return height, width
 
 
 def _named(names: list[str], sheet: str) -> str:
@@ -89,4 +109,5 @@ def _named(names: list[str], sheet: str) -> str:
 def _cells(book: CalamineWorkbook, name: str, most_rows: int | None = None) -> Table:
     sheet = book.get_sheet_by_name(name)
     check_cells(*(edge + 1 for edge in sheet.end or (0, 0)))
-    return from_rows(sheet.to_python(skip_empty_area=False, nrows=most_rows))
+    rows = sheet.to_python(skip_empty_area=False, nrows=most_rows)
+    return from_rows([str(cell) if isinstance(cell, bool) else cell for cell in row] for row in rows)  # as True == 1
