@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from random import Random
 
@@ -23,18 +22,17 @@ def write(path: Path, rows: int) -> None:
 
 
 def measure(path: Path) -> tuple[float, float]:
-    """Seconds and megabytes, for the whole command."""
-    start = time.perf_counter()
+    """Processor seconds, which other work on the machine disturbs least, and megabytes, for the whole command."""
     command = [sys.executable, "-m", "menjax", "read", str(path)]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{' '.join(command)} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 if __name__ == "__main__":
-    print("| Rows | File, MB | Seconds | Peak memory, MB |\n|---|---|---|---|")
+    print("| Rows | File, MB | Processor seconds | Peak memory, MB |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for rows in (500_000, 1_000_000, 2_000_000):
             write(path := Path(folder) / "cases.csv", rows)
