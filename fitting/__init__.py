@@ -1,7 +1,10 @@
-"""Calibration of any model to counts by period."""
+"""Calibration of any model to counts by period, and forecasts."""
 
+from menjax.fitting._compare import compare
 from menjax.fitting._fit import fit
+from menjax.fitting._forecast import Backtest, Forecast, backtest, forecast
+from menjax.fitting._profile import Profiles, profile
 from menjax.fitting._result import Fit
 from menjax.fitting._storage import load_fit
 
-__all__ = ["Fit", "fit", "load_fit"]
+__all__ = ["Backtest", "Fit", "Forecast", "Profiles", "backtest", "compare", "fit", "forecast", "load_fit", "profile"]

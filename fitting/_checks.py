@@ -6,12 +6,14 @@ import numpy as np
 
 from menjax._dates import DAY, DAYS_PER_UNIT
 from menjax._named import State
+from menjax.analysis._reproduction import has_r0
 from menjax.fitting._result import Fit
 from menjax.fitting._setup import depends_on_size
 
 
 def concerns(fit: Fit, given_start: State) -> Iterator[str]:
     yield from _of_the_search(fit)
+    yield from _of_the_chains(fit)
     yield from _of_the_curve(fit)
     yield from _of_the_model(fit, given_start)
 
@@ -23,10 +25,21 @@ def _of_the_search(fit: Fit) -> Iterator[str]:
         yield f"Only 1 of {fit.starts} starts found the best fit, so a better one may exist. Try more starts."
     if fit.on_bound:
         yield f"The data press {', '.join(fit.on_bound)} against a bound: check the bound, and the model."
-    if fit._diagnostics["memory"] > 0.6:
+    if fit._diagnostics.get("memory", 0) > 0.6:
         yield "The draws mixed slowly, so intervals may be too narrow. Compare with another seed."
-    if fit._diagnostics["failed_share"] > 0.1:
+    if fit._diagnostics.get("failed_share", 0) > 0.1:
         yield "The solver failed on many plausible values, which the intervals leave out. Try the solver 'stiff'."
+
+
+def _of_the_chains(fit: Fit) -> Iterator[str]:
+    if (table := fit.chain_diagnostics) is None:
+        return
+    if len(apart := table.index[~(table["r_hat"] <= 1.01)]):
+        yield f"The chains disagree on {', '.join(apart)} (R-hat over 1.01), so the draws are not reliable. Run longer."
+    if len(thin := table.index[~(table[["ess_bulk", "ess_tail"]].min(axis=1) >= 400)]):
+        yield f"There are under 400 effective draws of {', '.join(thin)}, so intervals are rough. Raise `draws`."
+    if fit.divergences:
+        yield f"{fit.divergences:,} draws diverged, so part of the posterior may be missing. Try tighter priors."
 
 
 def _of_the_curve(fit: Fit) -> Iterator[str]:
@@ -62,5 +75,5 @@ def _of_the_model(fit: Fit, given_start: State) -> Iterator[str]:
             f"The model starts with {given_start.total:,.0f} people, and was scaled to {fit.population:,.0f}, but its "
             "rates depend on that number. Check that the fixed ones suit it, or give the model `at_population`."
         )
-    if any(route.infection for route in model.routes.values()) and not np.isfinite(fit._r0s).all():
+    if has_r0(model) and not np.isfinite(fit._r0s).all():
         yield "R0 is undefined for some or all draws, as the model has no disease-free equilibrium there."

@@ -10,22 +10,21 @@ import numpy as np
 import pandas as pd
 
 from menjax._batch import map_all
-from menjax._errors import InputError, MenjaxWarning, check_names
-from menjax._integrate import Method
+from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._model import Model, Values
-from menjax._priors import Prior, Transform
 from menjax._progress import progress_bar
-from menjax.fitting import _setup as setup
+from menjax.analysis._reproduction import has_r0
 from menjax.fitting._checks import concerns
 from menjax.fitting._derived import Reproduction
 from menjax.fitting._draws import draw
-from menjax.fitting._likelihood import LIKELIHOODS, simulate_counts
+from menjax.fitting._likelihood import simulate_counts
+from menjax.fitting._nuts import draw_by_nuts
 from menjax.fitting._optimise import Descend, Evaluate, default_optimizer
 from menjax.fitting._problem import Inputs, Problem
 from menjax.fitting._result import Fit, central_interval
-from menjax.fitting._search import choose_starts, log_posterior, search
+from menjax.fitting._search import Search, choose_starts, log_posterior, search
+from menjax.fitting._setup import Task, prepare
 from menjax.surveillance._cases import Cases
-from menjax.surveillance._read import read_cases
 
 
 def fit(
@@ -44,7 +43,11 @@ def fit(
     optimizer: Any = None,
     starts: int = 32,
     max_iterations: int = 1000,
+    warm_start: Fit | None = None,
+    method: str = "smc",
     draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 400,
     seed: int = 0,
     solver: str | None = None,
     rtol: float = 1e-6,
@@ -76,81 +79,96 @@ def fit(
         optimizer: Any optax optimiser. By default L-BFGS.
         starts: How many starts to draw from the priors.
         max_iterations: For each start.
-        draws: How many posterior draws to keep, for bands, intervals and plans.
+        warm_start: An earlier fit with the same priors, whose estimate becomes the first start.
+        method: How to draw from the posterior: "smc", or "nuts", which is slower and has the usual diagnostics.
+        draws: How many posterior draws to keep, for bands, intervals and plans. With "nuts", from each chain.
+        chains, warmup: For "nuts": how many chains, and how many steps each spends tuning itself.
         seed: For the starts, the draws and the band.
         solver, rtol, dt, max_steps: As in `simulate`.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
-    cases = cases if isinstance(cases, Cases) else read_cases(cases)
-    population = setup.population_of(cases, population)
-    setup.check_series(cases, population)
-    _check_count("starts", starts, 1, 10_000)
-    _check_count("max_iterations", max_iterations, 1, 10**7)
-    _check_count("draws", draws, 100, 100_000)
-    _check_count("seed", seed, 0, 2**63 - 1)
-    observe = observe or setup.default_cases(model)
-    check_names("flow, total or compartment", [observe], [*model._countable, *model.compartments], "`observe`")
-    check_names("likelihood", [likelihood], LIKELIHOODS)
-
-    given = {"reporting": reporting, "background": background, "dispersion": dispersion}
-    terms = setup.observation_terms(model, observe, likelihood, given)
-    y0 = model.initial_state(p, initial)
-    priors = setup.model_priors(model, p, y0, population, free)
-    priors |= {name: term for name, term in terms.items() if isinstance(term, Prior)}
-    if not priors:
-        raise InputError("Everything is fixed, so there is nothing to estimate: name something in `free`.")
-    method = Method(solver or model.solver, rtol, None, dt, max_steps)
-    problem = Problem(model, method, tuple(priors), observe, likelihood, bool(abs(y0.total - 1) < 1e-6))
-    inputs = Inputs(
-        {name: value for name, value in {**model._resolve(p), **terms}.items() if name not in priors},
-        Transform.of(priors.values()),
-        None if initial is None else y0,
-        np.float64(population),
-        setup.clock_of(model, cases).times(setup.period_edges(cases.table)),
-        cases.table["cases"].to_numpy(float),
+    check_count("starts", starts, 1, 10_000)
+    check_count("max_iterations", max_iterations, 1, 10**7)
+    check_count("draws", draws, 100, 100_000)
+    check_count("seed", seed, 0, 2**63 - 1)
+    check_count("chains", chains, 2, 64)
+    check_count("warmup", warmup, 50, 100_000)
+    check_names("method", [method], ["smc", "nuts"])
+    task = prepare(
+        model,
+        cases,
+        population=population,
+        p=p,
+        initial=initial,
+        free=free,
+        observe=observe,
+        likelihood=likelihood,
+        reporting=reporting,
+        background=background,
+        dispersion=dispersion,
+        solver=solver,
+        rtol=rtol,
+        dt=dt,
+        max_steps=max_steps,
     )
-    descend = Descend(problem, optimizer or default_optimizer())
-    with progress_bar("Fitting", 4, progress) as advance:
-        result = _calibrate(descend, inputs, cases, priors, starts, max_iterations, draws, seed, advance)
-    result = dataclasses.replace(result, warnings=(*result.warnings, *concerns(result, y0)))
+    rng, known = np.random.default_rng(seed), _earlier_optimum(task, warm_start)
+    with progress_bar("Fitting", 3, progress) as advance:
+        found = _optimise(
+            task, Descend(task.problem, optimizer or default_optimizer()), starts, known, max_iterations, rng
+        )
+        advance(1)
+        z, diagnostics = _draw_by_smc(task, found, draws, rng)
+        if method == "nuts":
+            z, diagnostics = draw_by_nuts(task, z, chains, warmup, rng)
+        advance(1)
+        result = _result(task, found, z, diagnostics, seed, rng)
+        advance(1)
+    result = dataclasses.replace(
+        result, warnings=(*result.warnings, *concerns(result, model.initial_state(p, initial)))
+    )
     for message in result.warnings:
         warnings.warn(message, MenjaxWarning, stacklevel=2)
     return result
 
 
-def _calibrate(
-    descend: Descend,
-    inputs: Inputs,
-    cases: Cases,
-    priors: dict[str, Prior],
-    starts: int,
-    max_iterations: int,
-    draws: int,
-    seed: int,
-    advance: Any,
-) -> Fit:
-    problem, rng = descend.problem, np.random.default_rng(seed)
-    evaluate, medians = Evaluate(problem), np.zeros((len(priors), 1))
+def _earlier_optimum(task: Task, earlier: Fit | None) -> np.ndarray:
+    if earlier is None:
+        return np.zeros((len(task.priors), 0))
+    if list(earlier.priors.items()) != list(task.priors.items()):
+        raise InputError("A warm start needs a fit that estimated the same values with the same priors: leave it out.")
+    return earlier._mode[:, None]
+
+
+def _optimise(
+    task: Task, descend: Descend, starts: int, known: np.ndarray, max_iterations: int, rng: np.random.Generator
+) -> Search:
+    medians = np.zeros((len(task.priors), 1))
     with ThreadPoolExecutor(1) as pool:  # compiling takes most of a first fit, so the kernels compile side by side
-        compiled = pool.submit(map_all, descend, (inputs, 0), medians)
-        first_points = choose_starts(evaluate, inputs, starts, rng)
-        _reproduction(problem, inputs, medians)
+        compiled = pool.submit(map_all, descend, (task.inputs, 0), medians)
+        drawn = choose_starts(Evaluate(task.problem), task.inputs, starts, rng)
+        _reproduction(task.problem, task.inputs, medians)
         compiled.result()
-    advance(1)
-    found = search(descend, inputs, first_points, max_iterations)
-    advance(1)
+    return search(descend, task.inputs, np.hstack([known, drawn])[:, :starts], max_iterations)
+
+
+def _draw_by_smc(task: Task, found: Search, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, dict[str, Any]]:
     failed_shares = []
 
     def density(z: np.ndarray) -> np.ndarray:
-        values = log_posterior(evaluate, inputs, z)
+        values = log_posterior(Evaluate(task.problem), task.inputs, z)
         failed_shares.append(np.isnan(values).mean())
         return values
 
-    sample = draw(density, found.modes, draws, int(np.clip(24_000 // len(inputs.counts), 100, 500)), rng)
-    advance(1)
-    best = found.modes[0]
-    z = np.column_stack([best.z, sample.z])  # the estimate, then the draws
-    runs = map_all(evaluate, inputs, z)
+    sample = draw(density, found.modes, draws, int(np.clip(24_000 // len(task.inputs.counts), 100, 500)), rng)
+    return sample.z, {"method": "smc", "memory": sample.memory, "failed_share": float(np.mean(failed_shares[-10:]))}
+
+
+def _result(
+    task: Task, found: Search, drawn: np.ndarray, diagnostics: dict[str, Any], seed: int, rng: np.random.Generator
+) -> Fit:
+    (problem, inputs, priors, cases), best = task, found.modes[0]
+    z = np.column_stack([best.z, drawn])  # the estimate, then the draws
+    runs = map_all(Evaluate(problem), inputs, z)
     r0s, elasticities = _reproduction(problem, inputs, z)
     values = pd.DataFrame(runs["values"].T, columns=list(problem.names))
     scale = dict.fromkeys(problem.model.compartments, problem.people_per_unit(inputs))
@@ -158,7 +176,6 @@ def _calibrate(
     # Several sets of counts for each draw, so that the band's edges are steady.
     means, dispersions = np.tile(runs["mean"][:, 1:], 4), np.tile(values["dispersion"][1:], 4)
     band = central_interval(simulate_counts(rng, problem.likelihood, means, dispersions), axis=1)
-    advance(1)
     return Fit(
         model=problem.model,
         cases=cases,
@@ -183,20 +200,12 @@ def _calibrate(
         _mode=best.z,
         _covariance=best.covariance,
         _losses=found.losses,
-        _diagnostics={
-            "memory": sample.memory,
-            "failed_share": float(np.mean(failed_shares[-10:])),
-            "final_size": float(runs["final_size"][0]),
-        },
+        _diagnostics=diagnostics | {"final_size": float(runs["final_size"][0])},
+        _given_initial=inputs.initial,
     )
 
 
 def _reproduction(problem: Problem, inputs: Inputs, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if any(route.infection for route in problem.model.routes.values()):
+    if has_r0(problem.model):
         return map_all(Reproduction(problem), inputs, z)
     return np.full(z.shape[1], np.nan), np.full((len(problem.model.declared), z.shape[1]), np.nan)
-
-
-def _check_count(name: str, value: Any, lowest: int, highest: int) -> None:
-    if not isinstance(value, int | np.integer) or not lowest <= value <= highest:
-        raise InputError(f"`{name}` must be a whole number from {lowest:,} to {highest:,}, not {value!r}.")

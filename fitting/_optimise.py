@@ -47,13 +47,13 @@ class Point(NamedTuple):
 class Descend:
     """The kernel that follows one start downhill and returns the best point seen. With 0 iterations, the start's."""
 
-    problem: Problem
+    problem: Any  # anything hashable with `loss(inputs, z)`
     optimizer: Any
     block: int = 1
     capacity: int = 4
     compile_quickly: bool = True
 
-    def __call__(self, shared: tuple[Inputs, int], columns: jax.Array) -> Point:
+    def __call__(self, shared: tuple[Any, int], columns: jax.Array) -> Point:
         (inputs, max_iterations), z = shared, columns[:, 0]
         loss = partial(both_modes(self.problem.loss), inputs)
         optimizer = optax.with_extra_args_support(self.optimizer)

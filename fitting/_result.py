@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,13 @@ from menjax._named import State
 from menjax._parameters import Domain, Parameter, Parameters
 from menjax._priors import LogNormal, Prior, Transform
 from menjax.fitting._likelihood import OBSERVATION
+from menjax.fitting._problem import Problem
 from menjax.fitting._search import AGREEMENT
+from menjax.fitting._setup import Task, assemble
 from menjax.surveillance._cases import Cases
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 LEVEL = 0.95
 
@@ -61,7 +66,8 @@ class Fit:
     _mode: np.ndarray  # and its covariance, on the scale where each prior is a standard normal
     _covariance: np.ndarray
     _losses: np.ndarray
-    _diagnostics: dict[str, float]
+    _diagnostics: dict[str, Any]
+    _given_initial: State | None
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -121,6 +127,44 @@ class Fit:
         table = pd.DataFrame({"estimate": self.estimates}).assign(**columns)
         return table.assign(unit=[self._declared(name).unit for name in self.priors]).join(self._verdicts)
 
+    @property
+    def chain_diagnostics(self) -> pd.DataFrame | None:
+        """After NUTS: `r_hat`, `ess_bulk` and `ess_tail` of each estimated value. Otherwise None."""
+        return pd.DataFrame(self._diagnostics["chains"], list(self.priors), dtype=float) if self._by_nuts else None
+
+    @property
+    def divergences(self) -> int | None:
+        """After NUTS, how many draws followed a divergent step. Otherwise None."""
+        return len(self._diagnostics["diverging"]) if self._by_nuts else None
+
+    def to_arviz(self) -> "xr.DataTree":
+        """The draws, R0 among them, in ArviZ's layout. Those of "smc" come as one chain, whose order means nothing."""
+        import xarray as xr
+
+        chains = self._diagnostics["chain_count"] if self._by_nuts else 1
+
+        def group(columns: Any) -> xr.Dataset:
+            variables = {name: (("chain", "draw"), np.reshape(v, (chains, -1))) for name, v in columns.items()}
+            dataset = xr.Dataset(variables, attrs={"data": "simulated" if self.cases.simulated else "observed"})
+            return dataset.assign_coords({dim: np.arange(size) for dim, size in dataset.sizes.items()})
+
+        groups = {"posterior": group({"r0": self._r0s[1:]} | {name: v.to_numpy() for name, v in self.draws.items()})}
+        if self._by_nuts:
+            groups["sample_stats"] = group({"diverging": np.isin(self.draws.index, self._diagnostics["diverging"])})
+        return xr.DataTree.from_dict(groups)
+
+    @property
+    def _by_nuts(self) -> bool:
+        return self._diagnostics.get("method") == "nuts"
+
+    @property
+    def _task(self) -> Task:
+        """What was fitted, for work that goes on from this fit."""
+        in_proportions = self._people_per_unit != 1
+        problem = Problem(self.model, self._method, tuple(self.priors), self.observe, self.likelihood, in_proportions)
+        values = {name: self._values[name].iloc[0] for name in self._values.columns}
+        return assemble(problem, self.priors, self.cases, self.population, values, self._given_initial)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`."""
         from menjax.fitting._storage import fit_json
@@ -146,6 +190,13 @@ class Fit:
 
     def _transformed(self, *points: np.ndarray) -> np.ndarray:
         return np.asarray(Transform.of(self.priors.values())(np.column_stack(points))).T
+
+    @property
+    def _standardised_draws(self) -> np.ndarray:
+        """The draws on the scale where each prior is a standard normal, to about 1e-4: unknown x draw."""
+        grid = np.linspace(-7, 7, 1401)
+        values = np.asarray(Transform.of(self.priors.values())(np.tile(grid, (len(self.priors), 1))))
+        return np.array([np.interp(self.draws[name], row, grid) for name, row in zip(self.priors, values, strict=True)])
 
     @cached_property
     def _verdicts(self) -> pd.DataFrame:

@@ -2,22 +2,84 @@
 
 import shlex
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from menjax._dates import DAY, Clock
 from menjax._errors import InputError, as_names, check_names
+from menjax._integrate import Method
 from menjax._model import Model, Values
 from menjax._named import State
 from menjax._parameters import Domain, Parameters
-from menjax._priors import Prior, as_prior, wide_prior
-from menjax.fitting._likelihood import OBSERVATION, OBSERVATION_PRIORS
+from menjax._priors import Prior, Transform, as_prior, wide_prior
+from menjax.fitting._likelihood import LIKELIHOODS, OBSERVATION, OBSERVATION_PRIORS
+from menjax.fitting._problem import Inputs, Problem
 from menjax.surveillance._cases import Cases
+from menjax.surveillance._read import read_cases
 
 MAX_PERIODS = 20_000
 POPULATION = Domain(2.0, 1e11)
+
+
+class Task(NamedTuple):
+    problem: Problem
+    inputs: Inputs
+    priors: dict[str, Prior]
+    cases: Cases
+
+
+def prepare(
+    model: Model,
+    cases: Cases | pd.DataFrame,
+    *,
+    population: float | None = None,
+    p: Values | None = None,
+    initial: Values | None = None,
+    free: str | Iterable[str] | Mapping[str, Any] | None = None,
+    observe: str | None = None,
+    likelihood: str = "negative_binomial",
+    reporting: Any = None,
+    background: Any = None,
+    dispersion: Any = None,
+    solver: str | None = None,
+    rtol: float = 1e-6,
+    dt: float | None = None,
+    max_steps: int = 500,
+) -> Task:
+    """`fit` documents the arguments."""
+    cases = cases if isinstance(cases, Cases) else read_cases(cases)
+    population = population_of(cases, population)
+    check_series(cases, population)
+    observe = observe or default_cases(model)
+    check_names("flow, total or compartment", [observe], [*model._countable, *model.compartments], "`observe`")
+    check_names("likelihood", [likelihood], LIKELIHOODS)
+
+    given = {"reporting": reporting, "background": background, "dispersion": dispersion}
+    terms = observation_terms(model, observe, likelihood, given)
+    y0 = model.initial_state(p, initial)
+    priors = model_priors(model, p, y0, population, free)
+    priors |= {name: term for name, term in terms.items() if isinstance(term, Prior)}
+    if not priors:
+        raise InputError("Everything is fixed, so there is nothing to estimate: name something in `free`.")
+    method = Method(solver or model.solver, rtol, None, dt, max_steps)
+    problem = Problem(model, method, tuple(priors), observe, likelihood, bool(abs(y0.total - 1) < 1e-6))
+    return assemble(problem, priors, cases, population, {**model._resolve(p), **terms}, None if initial is None else y0)
+
+
+def assemble(
+    problem: Problem, priors: dict[str, Prior], cases: Cases, population: float, values: Values, initial: State | None
+) -> Task:
+    inputs = Inputs(
+        {name: np.float64(values[name]) for name in (*problem.model.declared, *OBSERVATION) if name not in priors},
+        Transform.of(priors.values()),
+        initial,
+        np.float64(population),
+        clock_of(problem.model, cases).times(period_edges(cases.table)),
+        cases.table["cases"].to_numpy(float),
+    )
+    return Task(problem, inputs, priors, cases)
 
 
 def check_one_series(cases: Cases) -> None:

@@ -48,6 +48,7 @@ def fit_json(fit: Fit) -> str:
         },
         "fitted": fit.fitted[["mean", "lower", "upper"]].to_dict("list"),
         "solver": dataclasses.asdict(fit._method),
+        "initial": fit._given_initial,
         "people_per_unit": fit._people_per_unit,
         "diagnostics": fit._diagnostics,
         "laplace": {"mode": fit._mode, "covariance": fit._covariance},
@@ -110,4 +111,5 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
         _covariance=np.array(document["laplace"]["covariance"], dtype=float),
         _losses=np.array(document["start_losses"], dtype=float),
         _diagnostics=document["diagnostics"],
+        _given_initial=model.initial_state(None, document["initial"]) if document.get("initial") else None,
     )

@@ -19,6 +19,7 @@ from ._parameters import REAL as REAL
 from ._parameters import Domain as Domain
 from ._parameters import Parameter as Parameter
 from ._parameters import Parameters as Parameters
+from ._priors import InverseExponential as InverseExponential
 from ._priors import LogNormal as LogNormal
 from ._priors import Normal as Normal
 from ._priors import Uniform as Uniform
@@ -48,7 +49,14 @@ from .analysis._sampled_checks import check_positivity as check_positivity
 from .analysis._sensitivity import sensitivity as sensitivity
 from .analysis._stability import Equilibrium as Equilibrium
 from .analysis._sweep import sweep as sweep
+from .fitting._compare import compare as compare
 from .fitting._fit import fit as fit
+from .fitting._forecast import Backtest as Backtest
+from .fitting._forecast import Forecast as Forecast
+from .fitting._forecast import backtest as backtest
+from .fitting._forecast import forecast as forecast
+from .fitting._profile import Profiles as Profiles
+from .fitting._profile import profile as profile
 from .fitting._result import Fit as Fit
 from .fitting._storage import load_fit as load_fit
 from .planning._plan import Plan as Plan

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class MenjaxError(Exception):
@@ -47,3 +48,8 @@ def check_names(kind: str, names: Iterable[object], valid: Iterable[str], where:
 def as_names(names: str | Iterable[str]) -> tuple[str, ...]:
     """One name or several, as a tuple: a lone string is not taken apart into letters."""
     return (names,) if isinstance(names, str) else tuple(names)
+
+
+def check_count(name: str, value: Any, lowest: int, highest: int) -> None:
+    if not hasattr(value, "__index__") or not lowest <= value <= highest:
+        raise InputError(f"`{name}` must be a whole number from {lowest:,} to {highest:,}, not {value!r}.")

@@ -28,6 +28,7 @@ class Transform(NamedTuple):
     mass: Any = 1.0
     logarithmic: Any = False
     uniform: Any = False
+    reciprocal: Any = False
 
     @classmethod
     def of(cls, priors: Iterable["Prior"]) -> "Transform":
@@ -41,6 +42,8 @@ class Transform(NamedTuple):
         lower, upper = t.below + t.mass * left, t.above + t.mass * right
         normal = jnp.where(lower < upper, 1.0, -1.0) * _ndtri(jnp.where(lower < upper, lower, upper))
         x = t.location + t.scale * jnp.where(t.uniform, left, normal)
+        exponential = jnp.where(lower < upper, -jnp.log(lower), -jnp.log1p(-jnp.minimum(upper, 0.75)))
+        x = jnp.where(t.reciprocal, t.scale / exponential, x)
         return jnp.where(t.logarithmic, jnp.exp(jnp.where(t.logarithmic, x, 0.0)), x)
 
 
@@ -123,7 +126,23 @@ class Uniform(Prior):
         return Transform(float(self.lower), float(self.upper - self.lower), uniform=True)
 
 
-PRIORS = {prior.__name__: prior for prior in (LogNormal, Normal, Uniform)}
+@dataclass(frozen=True)
+class InverseExponential(Prior):
+    """A prior whose reciprocal is exponential with this `rate`: a usual choice for a dispersion."""
+
+    rate: float
+    lower: float = 0.0
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        self._require(0 < self.rate < math.inf and self.lower >= 0, "rate > 0, lower >= 0")
+
+    def _transform(self) -> Transform:
+        below, above = math.exp(-self.rate / self.lower) if self.lower else 0.0, -math.expm1(-self.rate / self.upper)
+        return Transform(0.0, float(self.rate), below, above, 1 - below - above, reciprocal=True)
+
+
+PRIORS = {prior.__name__: prior for prior in (InverseExponential, LogNormal, Normal, Uniform)}
 
 
 def as_prior(prior: Any, name: str, domain: Domain) -> Prior:
@@ -131,7 +150,7 @@ def as_prior(prior: Any, name: str, domain: Domain) -> Prior:
     if isinstance(prior, tuple | list) and len(prior) == 2:
         prior = Uniform(*prior)
     if type(prior) not in PRIORS.values():
-        raise InputError(f"The prior of {name!r} must be mj.Normal, mj.LogNormal, mj.Uniform or (lower, upper).")
+        raise InputError(f"The prior of {name!r} must be one such as mj.LogNormal(...), or bounds: (lower, upper).")
     lower, upper = max(prior.lower, domain.lower), min(prior.upper, domain.upper)
     if not lower < upper:
         raise InputError(f"The prior {prior} allows no valid value of {name!r}, which must be {domain}.")

@@ -8,6 +8,18 @@ from menjax.report._analysis_figures import (
     r0_map,
     trajectory,
 )
+from menjax.report._check_figures import backtest, forecast, profiles
 from menjax.report._diagram import flow_diagram
 
-__all__ = ["bifurcation", "elasticities", "ensemble", "flow_diagram", "global_sensitivity", "r0_map", "trajectory"]
+__all__ = [
+    "backtest",
+    "bifurcation",
+    "elasticities",
+    "ensemble",
+    "flow_diagram",
+    "forecast",
+    "global_sensitivity",
+    "profiles",
+    "r0_map",
+    "trajectory",
+]

@@ -66,6 +66,41 @@ def test_known_values_are_recovered(fit):
     assert fit.initial.total == pytest.approx(N)
 
 
+def test_a_warm_start_needs_no_search(table, fit):
+    with pytest.warns(mj.MenjaxWarning):
+        assert not fit_sir(table, starts=1, max_iterations=2).converged
+    assert fit_sir(table, starts=1, max_iterations=2, warm_start=fit).estimates == pytest.approx(
+        fit.estimates, rel=1e-4
+    )
+
+
+def test_a_profile_ends_where_scipys_likelihood_has_fallen(table, fit):
+    def best(beta=None):
+        def loss(x):
+            values = np.exp(x) if beta is None else [beta, *np.exp(x[1:])]
+            return -np.nansum(stats.poisson.logpmf(table["cases"], 0.2 * weekly_infections(*values) + 3))
+
+        return optimize.minimize(loss, np.log([0.4, 0.22, 20]), method="Nelder-Mead", tol=1e-7).fun
+
+    found = mj.profile(fit, "beta", derived={"double": lambda p: 2 * p.beta})
+    beta, double = (found.summary.loc[name, ["lower", "upper"]].to_numpy(float) for name in ("beta", "double"))
+    assert [best(end) - best() for end in beta] == pytest.approx([1.92, 1.92], abs=0.03)
+    assert double == pytest.approx(2 * beta, rel=1e-3) and found.better is None
+    assert set(found.summary["verdict"]) == {"determined by the data"}
+    assert len(mj.plot.profiles(found).axes) == 2
+
+
+def test_a_pair_that_only_acts_as_a_product_is_called_out(table):
+    model = sir.replace(
+        parameters={"contacts": 2, "risk": 0.2, "gamma": 0.22},
+        flows=lambda t, y, p: sir._flows(t, y, sir.parameters(beta=p.contacts * p.risk, gamma=p.gamma)),
+    )
+    free = {"contacts": mj.LogNormal(2, 1), "risk": mj.LogNormal(0.2, 0.5), "I": PRIORS["I"]}
+    summary = mj.profile(fit_sir(table, model, free=free)).summary
+    assert summary["verdict"].tolist() == ["not determined"] * 2 + ["determined by the data"] * 2
+    assert summary["trades_with"].tolist()[:2] == ["risk", "contacts"]
+
+
 def test_a_seed_fixes_the_result(table, fit):
     pd.testing.assert_frame_equal(fit_sir(table).draws, fit.draws)
     assert not fit_sir(table, seed=1).draws.equals(fit.draws)
@@ -100,10 +135,16 @@ def test_a_fit_that_cannot_be_solved_raises(table):
         fit_sir(table, free=PRIORS | {"gamma": (1e7, 1e8)})
 
 
-def test_prevalence_in_the_boarding_school(shared):
+def test_prevalence_in_the_boarding_school(shared, tmp_path):
     cases = mj.read_cases(shared / "data" / "boarding_school_flu_1978.csv", cases="in_bed")
+    sampler = {"dispersion": mj.InverseExponential(5), "method": "nuts"}
     free = {"beta": mj.Normal(2, 1), "gamma": mj.Normal(0.4, 0.5)}
-    fit = mj.fit(sir, cases, population=763, initial={"S": 762, "I": 1}, free=free, observe="I")
+    fit = mj.fit(sir, cases, population=763, initial={"S": 762, "I": 1}, free=free, observe="I", **sampler)
+    assert (fit.chain_diagnostics["r_hat"] < 1.01).all() and fit.divergences == 0
+    fit.save(tmp_path / "fit.json")
+    assert mj.load_fit(tmp_path, sir).to_arviz().equals(fit.to_arviz())
+    assert dict(fit.to_arviz()["posterior"].sizes) == {"chain": 4, "draw": 1000}
+    assert fit.r0_interval() == pytest.approx((2.73, 3.83), abs=0.08)
     assert fit.draws[["beta", "gamma"]].mean().tolist() == pytest.approx([1.73, 0.54], abs=0.02)
     plan = mj.plan(fit, coverage=1, start="1978-01-22", delay=0)
     assert plan.scenarios["cases"][0] == pytest.approx(0, abs=0.01) and 650 < plan.baseline < 762

@@ -32,6 +32,12 @@ def test_likelihoods_are_scipys_and_skip_missing_counts(count, mean, k):
         assert log_likelihood(name, counts, means, k) == pytest.approx(distribution.logpmf(count), rel=1e-8, abs=1e-8)
 
 
+def test_the_inverse_exponential_prior_has_scipys_quantiles():
+    z = np.linspace(-6, 6, 13)
+    found = Transform.of([mj.InverseExponential(5)] * 13)(z)
+    np.testing.assert_allclose(found, stats.invgamma.ppf(stats.norm.cdf(z), 1, scale=5), rtol=1e-6)
+
+
 def test_draws_follow_a_curved_ridge_that_laplace_misses():
     def banana(z):
         return -0.5 * z[0] ** 2 - 0.5 * ((z[1] - z[0] ** 2) / 0.05) ** 2

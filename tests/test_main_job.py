@@ -127,7 +127,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(example_fit, tmp_path):
     mj.write_report(mj.plan(dataclasses.replace(example_fit, cases=cases)), tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page and "Simulated data." in page
-    assert [link[:5] for link in re.findall(r'src="([^"]*)', page)] == ["data:"] * 3
+    assert [link[:5] for link in re.findall(r'src="([^"]*)', page)] == ["data:"] * 4
 
 
 def test_run_then_plan_on_the_command_line(menjax_command, tmp_path):
@@ -147,4 +147,5 @@ def test_run_then_plan_on_the_command_line(menjax_command, tmp_path):
 def test_the_readme_and_the_calibration_example_run(run_code_in):
     run_code_in("README.md")
     run_code_in("docs/fitting.md")
+    run_code_in("docs/forecasting.md")
     run_code_in("examples/calibrate.py")

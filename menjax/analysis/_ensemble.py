@@ -14,14 +14,14 @@ import numpy as np
 import xarray as xr
 
 from menjax._batch import map_all
-from menjax._errors import InputError, MenjaxWarning, check_names
+from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._integrate import Job, Method, integrate, per_scenario
 from menjax._model import Model, Values
 from menjax._named import as_array
 from menjax._parameters import POSITIVE, PROBABILITY
 from menjax._priors import Transform
 from menjax._simulate import check_times
-from menjax.analysis._ranges import Ranges, check_count, read_ranges
+from menjax.analysis._ranges import Ranges, read_ranges
 
 MAX_VALUES = 10**8
 KINDS = ("once", "redrawn", "diffusion")

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from menjax._errors import InputError, MenjaxWarning, SolveError
+from menjax._errors import InputError, MenjaxWarning, SolveError, check_count
 from menjax._model import Model, Values
 from menjax._priors import Prior, Transform
-from menjax.analysis._ranges import Ranges, check_count, read_ranges
+from menjax.analysis._ranges import Ranges, read_ranges
 from menjax.analysis._sweep import sweep
 
 _RESAMPLES = 400

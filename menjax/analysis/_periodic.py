@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax._compile import quick_jit
-from menjax._errors import InputError, SolveError
+from menjax._errors import InputError, SolveError, check_count
 from menjax._model import Model, Values
 from menjax._named import State, is_traced
 from menjax._parameters import Parameters
@@ -34,8 +34,7 @@ def periodic_r0(
     """
     if model.period is None:
         raise InputError(f"{model.name!r} has no `period`: give it one, or use `r0`.")
-    if not isinstance(steps, int) or not 8 <= steps <= 100_000:
-        raise InputError("`steps` must be a whole number from 8 to 100,000.")
+    check_count("steps", steps, 8, 100_000)
     p = model._resolve(p)
     value = _periodic_r0(model, p, model.initial_state(p, initial), new_infections(model, new), steps)
     if not is_traced(value) and not np.isfinite(value):
@@ -59,13 +58,18 @@ def _periodic_r0(model: Model, p: Parameters, initial: State, new: tuple[str, ..
     fixed = jax.lax.stop_gradient(matrices)
     averaged = dominant_eigenvalue(fixed[0].sum(0) @ jnp.linalg.inv(fixed[1].sum(0)))
 
-    def halve(_: int, bracket: Any) -> Any:
-        middle = (bracket[0] + bracket[1]) / 2
-        return jnp.where(growth(middle, *fixed) <= 0, bracket.at[1].set(middle), bracket.at[0].set(middle))
+    def secant(carry: Any) -> Any:
+        """In 1 / R0, where the growth is close to a straight line. It never steps by more than a factor of 2."""
+        x, before, growth_before, count = carry
+        now = growth(-jnp.log(x), *fixed)
+        step = jnp.where(count == 0, 0.01 * x, -now * (x - before) / (now - growth_before))
+        return jnp.clip(x + step, x / 2, 2 * x), x, now, count + 1
 
-    root = jax.lax.fori_loop(0, 48, halve, jnp.log(averaged) + np.array([-10.0, 10.0])).mean()
+    start = 1 / averaged, 0.0, 0.0, 0
+    x, before, *_ = jax.lax.while_loop(lambda c: (jnp.abs(c[1] / c[0] - 1) > 1e-10) & (c[3] < 60), secant, start)
+    root = -jnp.log(x)
     log_r0 = with_implicit_derivatives(lambda x: growth(x[0], *matrices)[None], root[None])[0]
-    found = jnp.where(jnp.abs(root - jnp.log(averaged)) < 9.9, 1.0, jnp.nan)
+    found = jnp.where(jnp.abs(before / x - 1) <= 1e-10, 1.0, jnp.nan)
     return jnp.where(averaged == 0, 0.0, jnp.exp(log_r0) * found)
 
 

@@ -28,8 +28,3 @@ def read_ranges(model: Model, present: Mapping[str, Any], ranges: Ranges) -> dic
         return as_prior(given or Uniform(value - _SPREAD * abs(value), value + _SPREAD * abs(value)), name, domain)
 
     return {name: distribution(name, given) for name, given in chosen.items()}
-
-
-def check_count(name: str, value: Any, lowest: int, highest: int) -> None:
-    if not hasattr(value, "__index__") or not lowest <= value <= highest:
-        raise InputError(f"`{name}` must be a whole number from {lowest:,} to {highest:,}, not {value!r}.")

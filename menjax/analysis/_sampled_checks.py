@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from menjax._compile import quick_jit
-from menjax._errors import InputError
+from menjax._errors import check_count
 from menjax._model import Model, Values
 from menjax._named import State
 from menjax._parameters import Parameters
@@ -44,8 +44,9 @@ class Check:
 
 def check_positivity(model: Model, p: Values | None = None, *, samples: int = 4096, seed: int = 0) -> Check:
     """Look for a state in which an empty compartment is still draining."""
+    check_count("samples", samples, 1, 10**6)
     system, rng, condition = System(model, p), np.random.default_rng(seed), "No empty compartment drains"
-    rows, emptied = np.arange(_checked(samples)), rng.integers(len(model.compartments), size=samples)
+    rows, emptied = np.arange(samples), rng.integers(len(model.compartments), size=samples)
     ys = _states(system, samples, rng) * 10 ** rng.uniform(-2, 1, (samples, 1))
     ys[rows, emptied] = 0.0
     changes = _field_at_random_times(system, samples, rng)(ys)
@@ -58,8 +59,9 @@ def check_positivity(model: Model, p: Values | None = None, *, samples: int = 40
 
 def check_bounded(model: Model, p: Values | None = None, *, samples: int = 4096, seed: int = 0) -> Check:
     """Look for a state, 10,000 times the usual size, in which the population still grows; and for where it stops."""
+    check_count("samples", samples, 1, 10**6)
     system, rng, condition = System(model, p), np.random.default_rng(seed), "A very large population does not grow"
-    shapes = _states(system, _checked(samples), rng)
+    shapes = _states(system, samples, rng)
     field = _field_at_random_times(system, samples, rng)
 
     def growth(factors: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -86,12 +88,13 @@ def check_castillo_chavez(model: Model, p: Values | None = None, *, samples: int
     That breaks the condition A Z - G(X, Z) >= 0 of Castillo-Chavez's criterion for global stability. States have at
     most the disease-free population. The criterion's other needs, R0 < 1 among them, are not tested here.
     """
+    check_count("samples", samples, 1, 10**6)
     system, rng, condition = System(model, p), np.random.default_rng(seed), "A Z - G(X, Z) >= 0 (Castillo-Chavez)"
     free, infected = np.array(list(disease_free(model, system.p).values())), system.infected
     linear = system.field(np.tile(free, (BATCH, 1))).by_state[0][np.ix_(infected, infected)]
     members = same_population(model).astype(float)
     closed = np.isclose(members @ system.conserved.T @ system.conserved, members).all(1)
-    shrunk = np.where(closed, 1.0, np.minimum(rng.uniform(0, 2, (_checked(samples), 1)), 1.0))
+    shrunk = np.where(closed, 1.0, np.minimum(rng.uniform(0, 2, (samples, 1)), 1.0))
     ys = _states(system, samples, rng) * shrunk
     excess = np.asarray(_fields(model, system.p, ys, None))[:, infected] - ys[:, infected] @ linear.T
     worst = _worst(excess.max(1), ys[:, infected] @ np.abs(linear).sum(0))
@@ -99,12 +102,6 @@ def check_castillo_chavez(model: Model, p: Values | None = None, *, samples: int
         return Check(condition, samples, None)
     detail = f"There its entry for {model.infected[excess[worst].argmax()]} is {-excess[worst].max():.3g}."
     return Check(condition, samples, system.state(ys[worst]), detail)
-
-
-def _checked(samples: int) -> int:
-    if not isinstance(samples, int) or not 1 <= samples <= 10**6:
-        raise InputError("`samples` must be a whole number from 1 to 1,000,000.")
-    return samples
 
 
 def _states(system: System, samples: int, rng: np.random.Generator) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import menjax as mj
-from menjax._files import check_writable, csv_text, write_files
+from menjax._files import check_writable, csv_text
 from menjax.cli import _options as options
-from menjax.cli._fitting import Fitting
+from menjax.cli._fitting import Fitting, write_results
 from menjax.cli._options import say
 from menjax.cli._reading import File, Reading, read
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from menjax import Fit, Plan
 
 _RESULTS = Path("results")
-_LABEL = "SIMULATED.txt"
+_FROM_A_FIT = ("scenarios.csv", "posterior.nc", "profile.csv", "profile.png")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,19 +112,17 @@ def _write(out: Path, fitted: "Fit", planned: "Plan | None") -> None:
     from menjax.report._page import report_html
     from menjax.report._words import findings
 
-    files = {
+    files: dict[str, str | bytes] = {
         "report.html": report_html(planned or fitted),
         "fit.json": fit_json(fitted),
         "fitted.csv": csv_text(fitted.fitted),
     }
+    if fitted.chain_diagnostics is not None:
+        files["posterior.nc"] = bytes(fitted.to_arviz().to_netcdf(engine="h5netcdf"))
     if planned is not None:
         files["scenarios.csv"] = csv_text(planned.scenarios)
-    elif (out / "scenarios.csv").exists():
-        say(f"Warning: {out / 'scenarios.csv'} is from an earlier fit. Renew it with `menjax plan {out}`.")
-    if fitted.cases.simulated:
-        files[_LABEL] = "The results in this folder come from simulated data. They describe no real place.\n"
-    write_files({out / name: content for name, content in files.items()})
-    if not fitted.cases.simulated:
-        (out / _LABEL).unlink(missing_ok=True)
+    renewed = not (out / "fit.json").is_file() or (out / "fit.json").read_bytes() != str(files["fit.json"]).encode()
+    write_results(out, files, fitted.cases)
+    if renewed and (stale := [name for name in _FROM_A_FIT if name not in files and (out / name).exists()]):
+        say(f"Warning: left from an earlier fit in {out}: {', '.join(stale)}. Renew or delete them.")
     print("\n".join(findings(fitted, planned)))
-    say(f"Wrote {', '.join(files)} in {out}")

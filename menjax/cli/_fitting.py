@@ -1,20 +1,26 @@
-"""The options of every command that fits a model."""
+"""The options of every command that fits a model, and writing its results."""
 
 import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import menjax as mj
 from menjax._errors import InputError
+from menjax._files import write_files
 from menjax.cli import _options as options
+from menjax.cli._model_options import ranges
 
 if TYPE_CHECKING:
     from menjax import Cases, Fit, Model
 
+_LABEL = "SIMULATED.txt"
+
 
 @dataclasses.dataclass(frozen=True)
-class Fitting:
+class Modelling:
     population: Annotated[
         float | None, Option(metavar="N", help="The number of people behind the counts, if the file does not say.")
     ] = None
@@ -29,18 +35,15 @@ class Fitting:
         None
     )
     likelihood: Annotated[str, Option(metavar="NAME", help="negative_binomial or poisson.")] = "negative_binomial"
-    starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
-    seed: Annotated[int, Option(help="For the starts and the draws.")] = 0
     solver: options.Solver = None
     dt: options.Step = None
     max_steps: options.MaxSteps = 500
 
-    def fit(self, model: "Model", counts: "Cases") -> "Fit":
+    def arguments(self, model: "Model") -> dict[str, Any]:
         from menjax.fitting._likelihood import OBSERVATION, OBSERVATION_PRIORS
-        from menjax.fitting._setup import population_of, read_free
+        from menjax.fitting._setup import read_free
 
-        population = population_of(counts, self.population)
-        fixed, free = options.numbers(self.settings, "--set"), _free(self.free)
+        fixed, free = options.numbers(self.settings, "--set"), ranges(self.free, "--free") or {}
         if both := [name for name in free if name in fixed]:
             raise InputError(f"{both[0]!r} is in both --set and --free: keep it in one.")
         terms: dict[str, Any] = {name: fixed.pop(name) for name in OBSERVATION if name in fixed}
@@ -48,17 +51,34 @@ class Fitting:
         p = model.parameters(self.preset, **fixed)
         if not free:
             free = {name: prior for name, prior in read_free(model, None, None).items() if name not in fixed}
+        passed = ("population", "observe", "likelihood", "solver", "dt", "max_steps")
+        return {"p": p, "free": free, **terms, **{name: getattr(self, name) for name in passed}}
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting(Modelling):
+    starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
+    warm_start: Annotated[Path | None, Option(metavar="DIR", help="Start from this earlier fit too.")] = None
+    method: Annotated[str, Option(metavar="smc|nuts", help="How to draw from the posterior.")] = "smc"
+    draws: Annotated[int, Option(help="How many draws to keep; with nuts, from each chain.")] = 1000
+    chains: Annotated[int, Option(help="For nuts.")] = 4
+    seed: Annotated[int, Option(help="For the starts and the draws.")] = 0
+
+    def fit(self, model: "Model", counts: "Cases") -> "Fit":
+        from menjax.fitting._setup import population_of
+
+        population, given = population_of(counts, self.population), self.arguments(model)
+        given |= {name: getattr(self, name) for name in ("starts", "method", "draws", "chains", "seed")}
+        earlier = None if self.warm_start is None else mj.load_fit(self.warm_start, model)
         options.say(f"Fitting {model.name} to a population of {population:,.0f}...")
-        passed = ("observe", "likelihood", "starts", "seed", "solver", "dt", "max_steps")
-        terms |= {name: getattr(self, name) for name in passed}
-        return mj.fit(model, counts, population=population, p=p, free=free, **terms)
+        return mj.fit(model, counts, warm_start=earlier, **given)
 
 
-def _free(texts: list[str] | None) -> dict[str, Any]:
-    free: dict[str, Any] = {}
-    for text in filter(None, ",".join(texts or []).split(",")):
-        name, _, bounds = text.strip().partition("=")
-        free[name] = (
-            tuple(options.as_number(bound, f"--free {name}") for bound in bounds.split(":")) if bounds else None
-        )
-    return free
+def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases") -> None:
+    label = (
+        {_LABEL: "These results come from simulated data, and describe no real place.\n"} if counts.simulated else {}
+    )
+    write_files({out / name: content for name, content in {**files, **label}.items()})
+    if not label and (out / _LABEL).exists():
+        options.say(f"Warning: {out / _LABEL} is about earlier results. Delete it with any of them that are left.")
+    options.say(f"Wrote {', '.join([*files, *label])} in {out}")

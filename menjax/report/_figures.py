@@ -1,6 +1,5 @@
 """The figures of the report."""
 
-import matplotlib.dates as mdates
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,7 +7,18 @@ from matplotlib.ticker import StrMethodFormatter
 
 from menjax.fitting._result import Fit
 from menjax.planning._plan import Plan
-from menjax.report._style import BLUE, GREY, INK, ORANGE, PALE_BLUE, count, new_figure, percent
+from menjax.report._style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    PALE_BLUE,
+    count,
+    date_axis,
+    new_figure,
+    percent,
+    simulated_label,
+)
 from menjax.report._words import period_name
 
 _MOST_BARS, _MOST_TICKS = 12, 12
@@ -25,8 +35,7 @@ def fit_figure(fit: Fit) -> Figure:
         axes.plot(dates, table["cases"], "o", color=INK, ms=4 if len(table) < 150 else 1.5, label=label)
         if (missing := table["cases"].isna()).any():
             axes.plot(dates[missing], np.zeros(missing.sum()), "x", color=GREY, ms=4, clip_on=False, label="Missing")
-        locator = mdates.AutoDateLocator()
-        axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+        date_axis(axes)
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
         measure = f"In {fit.observe}" if fit.observe in fit.model.compartments else f"Cases a {period}"
         axes.set(xlabel=f"First day of the {period}", ylabel=measure, ylim=(0, None))
@@ -65,7 +74,7 @@ def averted_figure(plan: Plan) -> Figure:
         xs, ys = range(0, columns, -(-columns // 9)), range(0, rows, -(-rows // _MOST_TICKS))
         axes.set_xticks(xs, [f"{date.day} {date:%b}\n{date.year}" for date in pd.DatetimeIndex(grid.columns[xs])])
         axes.set_yticks(ys, [percent(grid.index[i]) for i in ys])
-        title = "From simulated data" if plan.fit.cases.simulated else ""
+        title = simulated_label(plan.fit.cases)
         axes.set(xlabel="Date of the campaign", ylabel="Share of the population vaccinated", title=title)
         axes.spines[:].set_visible(False)
     return figure

@@ -16,6 +16,7 @@ from menjax.planning._plan import Plan
 from menjax.report import _figures as figures
 from menjax.report import _style as style
 from menjax.report import _words as words
+from menjax.report._check_figures import checks_figure
 
 
 def write_report(result: Fit | Plan, path: str | os.PathLike[str]) -> None:
@@ -25,7 +26,7 @@ def write_report(result: Fit | Plan, path: str | os.PathLike[str]) -> None:
 
 def report_html(result: Fit | Plan) -> str:
     fit, plan = (result.fit, result) if isinstance(result, Plan) else (result, None)
-    has_r0, simulated = np.isfinite(fit.r0), "From simulated data" if fit.cases.simulated else ""
+    has_r0, simulated = np.isfinite(fit.r0), style.simulated_label(fit.cases)
     fixed = {name: value for name, value in fit._values.iloc[0].items() if name not in fit.priors}
     return render(
         "report.html.jinja",
@@ -41,6 +42,7 @@ def report_html(result: Fit | Plan) -> str:
             if name in fit.model.declared
         },
         fit_figure=embedded(figures.fit_figure(fit)),
+        checks_figure=embedded(checks_figure(fit)),
         r0_figure=embedded(figures.elasticity_figure(fit._elasticities, "R0", simulated)) if has_r0 else None,
         plan_figure=embedded(figures.averted_figure(plan)) if plan else None,
     )

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.dates as mdates
 from matplotlib.figure import Figure
 
 INK, BLUE, PALE_BLUE, ORANGE, GREY = "#1d2733", "#1f6497", "#c9dff0", "#c8641b", "#66707a"
@@ -29,6 +30,15 @@ _SETTINGS: Any = {
 def new_figure(width: float, height: float) -> Iterator[Figure]:
     with mpl.rc_context(_SETTINGS):
         yield Figure((width, height), layout="constrained")
+
+
+def date_axis(axes: Any) -> None:
+    locator = mdates.AutoDateLocator()
+    axes.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+
+
+def simulated_label(cases: Any) -> str:
+    return "From simulated data" if cases.simulated else ""
 
 
 def image(figure: Figure, kind: str) -> bytes:

@@ -1,0 +1,73 @@
+"""How counts stray from a model's curve: a drifting level, and heavy-tailed noise, on the log scale.
+
+    log(count + 1/2) = log(curve + 1/2) + level + noise
+
+The level is a random walk, which a Kalman filter follows for many curves at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_OFFSET = 0.5
+_LEVEL_SD = 0.7  # at the start of a season
+_TAIL_DEGREES = 5.0  # so that one typing error does not drag the level with it
+DRIFT_MEDIAN, DRIFT_SIGMA = 0.06, 0.7  # the prior of the level's standard deviation, for each square root of a day
+
+
+class Curves(NamedTuple):
+    """Candidates for one season. The last axis runs over them."""
+
+    mean: np.ndarray  # period x candidate
+    drift: np.ndarray
+    dispersion: np.ndarray
+    days: np.ndarray  # the length of each period
+
+    def noise_variance(self, log_mean: np.ndarray) -> np.ndarray:
+        return np.exp(-np.maximum(log_mean, np.log(_OFFSET))) + 1 / self.dispersion
+
+
+class Level(NamedTuple):
+    """What the counts of the first `periods` say about each candidate."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    log_likelihood: np.ndarray
+    periods: int
+
+
+def unobserved(curves: Curves) -> Level:
+    solved = np.isfinite(curves.mean).all(0)
+    return Level(np.zeros(len(solved)), np.full(len(solved), _LEVEL_SD**2), np.where(solved, 0.0, -np.inf), 0)
+
+
+def observe(curves: Curves, level: Level, counts: np.ndarray) -> Level:
+    """Take in the counts that follow those already seen. A missing one only lets the level drift."""
+    mean, variance, log_likelihood, seen = level
+    for i, count in enumerate(counts, seen):
+        variance = variance + curves.drift**2 * curves.days[i]
+        if np.isnan(count):
+            continue
+        expected = _log(curves.mean[i]) + mean
+        error, noise = np.log(count + _OFFSET) - expected, curves.noise_variance(expected)
+        surprise = error**2 / (variance + noise)
+        log_likelihood = log_likelihood - 0.5 * np.log(variance + noise)
+        log_likelihood -= (_TAIL_DEGREES + 1) / 2 * np.log1p(surprise / _TAIL_DEGREES)
+        gain = variance / (variance + noise * (_TAIL_DEGREES + surprise) / (_TAIL_DEGREES + 1))
+        mean, variance = mean + gain * error, (1 - gain) * variance
+    return Level(mean, variance, log_likelihood, seen + len(counts))
+
+
+def simulate(curves: Curves, level: Level, chosen: np.ndarray, horizon: int, rng: np.random.Generator) -> np.ndarray:
+    """Counts for the next periods, from each chosen candidate: period x draw."""
+    ahead = slice(level.periods, level.periods + horizon)
+    curves = Curves(curves.mean[ahead, chosen], curves.drift[chosen], curves.dispersion[chosen], curves.days[ahead])
+    now = level.mean[chosen] + np.sqrt(level.variance[chosen]) * rng.standard_normal(len(chosen))
+    steps = curves.drift * np.sqrt(curves.days)[:, None] * rng.standard_normal(curves.mean.shape)
+    expected = _log(curves.mean) + now + steps.cumsum(0)
+    noise = np.sqrt(curves.noise_variance(expected)) * rng.standard_t(_TAIL_DEGREES, expected.shape)
+    return np.floor(np.exp(np.minimum(expected + noise, 40.0)))
+
+
+def _log(mean: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(np.nan_to_num(mean), 0.0) + _OFFSET)

@@ -1,0 +1,68 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scoringrules
+from hypothesis import given
+from hypothesis import strategies as st
+from zoo import sir
+
+import menjax as mj
+from menjax.fitting._forecaster import QUANTILES
+from menjax.fitting._scores import flat_baseline, weighted_interval_score
+
+WEEKS = pd.date_range("2018-01-01", "2021-06-28", freq="7D")
+
+
+@pytest.fixture(scope="module")
+def seasons():
+    """Simulated counts for January to June of four years, from a wave that is not the model's."""
+    mean = 3 + np.array([90, 40, 150, 70])[WEEKS.year - 2018] * np.exp(-(((WEEKS.dayofyear - 85) / 35) ** 2))
+    counts = np.random.default_rng(0).negative_binomial(20, 20 / (20 + mean))
+    return pd.DataFrame({"date": WEEKS, "cases": np.where(WEEKS.month <= 6, counts, np.nan), "source": "simulated"})
+
+
+@given(st.lists(st.integers(0, 5000), min_size=23, max_size=23), st.integers(0, 5000))
+def test_the_score_is_that_of_scoringrules(values, count):
+    logs = np.log1p(np.sort(values))
+    alphas = 2 * QUANTILES[:11]
+    intervals = scoringrules.interval_score(np.log1p(count), logs[:11], logs[:11:-1], alphas)
+    expected = (abs(np.log1p(count) - logs[11]) / 2 + np.sum(alphas / 2 * intervals)) / 11.5
+    assert weighted_interval_score(np.sort(values), np.array(count)) == pytest.approx(expected, abs=1e-12)
+
+
+def test_the_baseline_is_flat_and_symmetric():
+    logs = np.log1p(flat_baseline(np.array([20, 30, np.nan, 25, 60, 99]), 2))
+    np.testing.assert_allclose(logs + logs[:, ::-1], 2 * np.log(100))
+
+
+def test_a_backtest_sees_nothing_later_and_beats_the_baseline(seasons):
+    result = mj.backtest(mj.models.belt, seasons, population=1e6, since="2020-01-01")
+    overall = result.summary().loc["all"]
+    assert overall["relative_wis"] < 0.7 and overall["covered_90"] > 0.8
+    then = mj.forecast(mj.models.belt, seasons[seasons["date"] <= "2020-03-02"], population=1e6).table
+    scored = result.scores[result.scores["origin"] == "2020-03-02"]
+    assert (
+        then[then["quantile"] == 0.95][["start", "value"]].values.tolist() == scored[["start", "upper"]].values.tolist()
+    )
+
+
+def test_the_commands_write_their_files(menjax_command, seasons, tmp_path):
+    seasons.to_csv(file := tmp_path / "cases.csv", index=False)
+    for command in ("forecast", "backtest"):
+        code, out, _ = menjax_command(command, file, "--to", "2019-03-04", "--population", 1e6, "--out", tmp_path)
+        assert code == 0 and "simulated" in out and (tmp_path / f"{command}.png").exists()
+    table = pd.read_csv(tmp_path / "forecast.csv")
+    assert table.iloc[0, :3].tolist() == ["2019-03-11", "2019-03-17", 0.01] and table.shape == (4 * 23, 4)
+    assert (np.diff(table["value"].to_numpy().reshape(4, 23)) >= 0).all()
+
+
+def test_compare_prefers_the_model_that_made_the_counts():
+    counts = np.random.default_rng(0).poisson(mj.simulate(sir, None, np.arange(0, 61, 3)).incidence("infection"))
+    table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=20, freq="3D"), "cases": counts})
+    right = sir.replace(priors={"beta": mj.LogNormal(0.5, 0.5)})
+    wrong = right.replace(
+        name="sis", flows=lambda t, y, p: sir._flows(t, y, p) | {"recovery": mj.Flow("I", "S", 0.2 * y.I)}
+    )
+    ranked = mj.compare([wrong, right], table, population=1000, likelihood="poisson", background=0)
+    assert ranked.index.tolist() == ["sir", "sis"] and ranked["wis"].is_monotonic_increasing
+    assert ranked["aic"].iloc[0] == pytest.approx(2 - 2 * ranked["log_likelihood"].iloc[0])
