@@ -34,7 +34,8 @@ def compare(
                 fitted = fit(named[name], tasks[name].cases, seed=seed, draws=100, **options)
             row |= {"log_likelihood": fitted.log_likelihood, "aic": 2 * (row["estimated"] - fitted.log_likelihood)}
             row |= {"converged": fitted.converged, "warnings": " ".join(fitted.warnings)}
-            row |= backtest(fitted, horizon=horizon, seed=seed).summary().loc["all"].to_dict()
+            scores = backtest(fitted, horizon=horizon, seed=seed).summary().loc["all"]
+            row |= {str(key): value for key, value in scores.items()}
         except SolveError as error:
             row["warnings"] = f"{row.get('warnings', '')} {error}".strip()
         if not row.get("converged") or "wis" not in row:

@@ -16,7 +16,7 @@ WEEKS = pd.date_range("2018-01-01", "2021-06-28", freq="7D")
 @pytest.fixture(scope="module")
 def seasons():
     """Simulated counts for January to June of four years, from a wave that is not the model's."""
-    mean = 3 + np.array([90, 40, 150, 70])[WEEKS.year - 2018] * np.exp(-(((WEEKS.dayofyear - 85) / 35) ** 2))
+    mean = 3 + np.array([90, 40, 150, 70])[WEEKS.year - 2018] * np.exp(-(((WEEKS.day_of_year - 85) / 35) ** 2))
     counts = np.random.default_rng(0).negative_binomial(20, 20 / (20 + mean))
     return pd.DataFrame({"date": WEEKS, "cases": np.where(WEEKS.month <= 6, counts, np.nan), "source": "simulated"})
 
@@ -57,8 +57,8 @@ def test_the_commands_write_their_files(menjax_command, seasons, tmp_path):
 
 
 def test_compare_prefers_the_model_that_made_the_counts():
-    counts = np.random.default_rng(0).poisson(mj.simulate(sir, None, np.arange(0, 61, 3)).incidence("infection"))
-    table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=20, freq="3D"), "cases": counts})
+    counts = np.random.default_rng(0).poisson(mj.simulate(sir, None, np.arange(0, 71, 7)).incidence("infection"))
+    table = pd.DataFrame({"date": pd.date_range("2020-01-06", periods=10, freq="7D"), "cases": counts})
     right = sir.replace(priors={"beta": mj.LogNormal(0.5, 0.5)})
     wrong = right.replace(
         name="sis", flows=lambda t, y, p: sir._flows(t, y, p) | {"recovery": mj.Flow("I", "S", 0.2 * y.I)}
