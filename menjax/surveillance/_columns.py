@@ -13,6 +13,7 @@ from menjax.surveillance._table import Table, is_repeated
 from menjax.surveillance._vocabulary import (
     edge_of,
     has_role,
+    is_bookkeeping,
     is_plain_count,
     is_total,
     mentions,
@@ -64,11 +65,8 @@ def choose_time(table: Table, request: Request) -> TimeColumns:
     if unreadable := [name for name in asked if name not in kinds]:
         raise InputError(f"Column {quoted(unreadable[0])} holds no dates, weeks or months: name another with --time.")
     if not kinds:
-        raise InputError(
-            f"There is no time column among {listed(table.names, 12)}. Export the table by date, week or month; or, "
-            "if one of these does hold the periods, name it with --time."
-        )
-    options = [_completed(table, name, kinds, asked) for name in asked or kinds]
+        raise _no_time(table)
+    options = [_completed(table, name, kinds, asked) for name in asked or _candidates(table, kinds)]
     if len(asked) == 2 and {kinds[name] for name in asked} == {"date"}:
         return TimeColumns(asked[0], end=asked[1], others=tuple(kinds))
     # A column that tells more periods apart is the finer one, and a date of export tells few apart.
@@ -89,6 +87,32 @@ def choose_time(table: Table, request: Request) -> TimeColumns:
         ends = [name for name in kinds if edge_of(name) == "end"]
     week = next((name for name in kinds if kinds[name] == "week"), None)
     return TimeColumns(best.main, end=next(iter(ends), None), week=week, others=tuple(kinds))
+
+
+def _no_time(table: Table) -> InputError:
+    for name in filter(names_time, table.names):
+        if (unread := table.test(name, lambda text: text and not read_stamp(text))).any():
+            return InputError(
+                f"{table.place(unread.argmax())}: {quoted(table.cell(int(unread.argmax()), name))} in {quoted(name)} "
+                "is no period, and there is no time column besides. Write periods as 2024-03-04, 2024-W10 or 2024-03."
+            )
+    return InputError(
+        f"There is no time column among {listed(table.names, 12)}. Export the table by date, week or month; or, "
+        "if one of these does hold the periods, name it with --time."
+    )
+
+
+def _candidates(table: Table, kinds: dict[str, str]) -> list[str]:
+    """Not dates of entry where there are periods, nor 202401 where another column spells it as January 2024."""
+    names = [name for name in kinds if not is_bookkeeping(name)]
+    if all(kinds[name] in ("year", "day", "number") for name in names):
+        names = list(kinds)
+    spelt = [_stamps_in(table, name) for name in names if kinds[name] in ("month", "quarter")]
+    return [name for name in names if kinds[name] != "pair" or _stamps_in(table, name) not in spelt]
+
+
+def _stamps_in(table: Table, name: str) -> list[tuple[int | None, int]]:
+    return [(stamp.year, stamp.number) for text in table.sample(name) if (stamp := read_stamp(text))]
 
 
 def _periods_in(table: Table, name: str) -> tuple[int | None, ...]:
@@ -187,6 +211,7 @@ def _counts(table: Table, free: list[str], numeric: list[str], request: Request)
         if len(free) == 1 and role_of(free[0]) != "deaths":
             return (free[0],)
     roles = {name: role_of(name) for name in numeric if not _numbers_the_rows(table, name)}
+    roles = {name: role for name, role in roles.items() if not _totals_one_column(table, name, numeric)}
     if request.cumulative and (running := [name for name in roles if roles[name] == "cumulative"]):
         roles = {name: "cases" for name in running if not has_role(name, "deaths")}
     if found := _by_name(roles) or _by_default(roles, [name for name in free if _is_empty(table, name)]):
@@ -200,6 +225,12 @@ def _counts(table: Table, free: list[str], numeric: list[str], request: Request)
             "for a running total. If each row is one case, give --line-list."
         )
     return ()
+
+
+def _totals_one_column(table: Table, name: str, numeric: list[str]) -> bool:
+    """A table has its column of totals even if there is just one column to add up."""
+    parts = [other for other in numeric if not is_total(other)]
+    return is_total(name) and len(parts) == 1 and np.array_equal(table.column(name), table.column(parts[0]))
 
 
 def _by_name(roles: dict[str, str | None]) -> tuple[str, ...]:
@@ -219,7 +250,7 @@ def _by_name(roles: dict[str, str | None]) -> tuple[str, ...]:
 
 def _by_default(roles: dict[str, str | None], empty: list[str]) -> tuple[str, ...]:
     """The columns of numbers whose names say nothing else of them, such as those of districts."""
-    possible = [name for name in roles if roles[name] is None or _is_a_group(name, roles[name])]
+    possible = [name for name in roles if roles[name] is None or is_a_group(name, roles[name])]
     if len(possible) > 1 and {"rate", "cumulative"} & set(roles.values()):
         raise _which_counts(possible)
     return _as_series(possible + [name for name in empty if len(possible) > 1 and role_of(name) is None])
@@ -237,7 +268,7 @@ def _is_empty(table: Table, name: str) -> bool:
     return all(map(mark_of, table.sample(name)))
 
 
-def _is_a_group(name: str, role: str | None) -> bool:
+def is_a_group(name: str, role: str | None) -> bool:
     """Names such as "Age 5-14" and "District A" head counts, while "Age" and "District" head labels."""
     rest = [word for word in words(name).split() if role_of(word) != role]
     vague = {"in", "en", "em", "years", "yrs", "ans", "anos", "jahre", "tahun", "months", "mois", "no", "number", "num"}

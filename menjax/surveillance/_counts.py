@@ -6,7 +6,7 @@ import numpy as np
 
 from menjax._errors import InputError
 from menjax.surveillance._columns import Measures
-from menjax.surveillance._numbers import decimal_mark, has_two_readings, is_flagged, mark_of, read_number
+from menjax.surveillance._numbers import decimal_mark, has_two_readings, is_flagged, is_nil, mark_of, read_number
 from menjax.surveillance._request import Log, Request, counted, quoted
 from menjax.surveillance._table import Table
 
@@ -24,6 +24,7 @@ def read_counts(
     marks = np.column_stack([_marks(table, name, measures.flags.get(name)) for name in measures.counts])
     found = Counter(marks[marks != ""].tolist())
     written = [number for text in every if (number := read_number(text, decimal)) is not None]
+    written += [0.0 for text in every if is_nil(text)]
     # Statistical tables that never write 0 have a dash for it. In a plain list, a dash is as often "no report".
     tabulated = bool(has_totals or table.across or measures.flags)
     defaults = {"blank": "missing", "dash": "zero" if tabulated and 0 not in written else "missing"}
@@ -86,7 +87,7 @@ def _numbers(table: Table, name: str, decimal: str, whole_only: bool) -> np.ndar
     for item, text in enumerate(texts):
         if mark_of(text):
             continue
-        value = read_number(text, decimal)
+        value = 0.0 if is_nil(text) else read_number(text, decimal)
         if fault := _fault(value, whole_only):
             column = "" if table.across else f" in column {quoted(name)}"
             raise InputError(f"{table.place((which == item).argmax())}: {quoted(text)}{column} {fault}")

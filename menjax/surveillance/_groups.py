@@ -7,7 +7,8 @@ import pandas as pd
 
 from menjax._errors import InputError
 from menjax.surveillance._axis import Axis
-from menjax.surveillance._columns import Measures
+from menjax.surveillance._columns import Measures, is_a_group
+from menjax.surveillance._numbers import is_number
 from menjax.surveillance._request import Log, Request, name_rows, quoted
 from menjax.surveillance._table import Table, combinations, first_places
 from menjax.surveillance._vocabulary import fold, role_of
@@ -44,7 +45,9 @@ def _keys(table: Table, index: np.ndarray, labels: list[str], given: list[str], 
         return int(combinations(columns, len(table)).max()) + 1
 
     def rank(name: str) -> tuple[bool, bool]:
-        return role_of(name) not in ("place", "stratum"), role_of(name) == "identifier"
+        # Numbers under "Districts in alert" measure something, and name no district.
+        measure = is_a_group(name, role_of(name)) and all(map(is_number, table.sample(name)))
+        return measure or role_of(name) not in ("place", "stratum"), measure or role_of(name) == "identifier"
 
     series = combinations((_levels(table, name) for name in given), len(table))
     keys: dict[str, np.ndarray] = {}

@@ -9,9 +9,9 @@ import numpy as np
 from menjax._errors import InputError
 from menjax.surveillance._numbers import is_number, mark_of
 from menjax.surveillance._request import Log, Request
-from menjax.surveillance._stamps import read_stamp
-from menjax.surveillance._table import Table, unique_names
-from menjax.surveillance._vocabulary import fold, is_note, is_total, names_time, role_of, words
+from menjax.surveillance._stamps import is_year, read_stamp
+from menjax.surveillance._table import Table, Texts, unique_names
+from menjax.surveillance._vocabulary import fold, is_note, is_total, names_time, role_of, unit_of, words
 from menjax.surveillance._wide import find_periods_across, period_columns, spread, to_long
 
 _HEADER_WITHIN = 60
@@ -35,6 +35,7 @@ def find_table(cells: Table, request: Request, log: Log) -> Table:
     cells = _without_empty_rows(cells)
     if not len(cells):
         raise InputError("The file is empty: export it again.")
+    cells = _with_quarters_spelt(_without_column_numbers(cells, log))
     lines = _top(cells)
     header = _header(lines, request.time)
     if not (header and header.dated):
@@ -54,6 +55,40 @@ def find_table(cells: Table, request: Request, log: Log) -> Table:
 
 def _without_empty_rows(cells: Table) -> Table:
     return cells.take(cells.codes.any(axis=1))
+
+
+def _without_column_numbers(cells: Table, log: Log) -> Table:
+    """Printed forms number their columns in a row under the names: (1), (2), (3)."""
+    lines = _top(cells)
+    for row in range(1, min(len(lines) - 1, _HEADER_WITHIN)):
+        if _numbers_the_columns(lines[row], lines[row + 1]):
+            log.leave_out(cells.rows[row : row + 1], "numbers of the columns")
+            return cells.take(np.arange(len(cells)) != row)
+    return cells
+
+
+def _numbers_the_columns(line: list[str], below: list[str]) -> bool:
+    texts = [text for text in line if text]
+    if len(texts) < 3 or [text.strip("()[]") for text in texts] != [str(n + 1) for n in range(len(texts))]:
+        return False
+    if not texts[0].isdecimal():
+        return True
+    # Bare numbers may be weeks or counts, unless they stand over names or years.
+    under = [text for number, text in zip(line, below, strict=True) if number and not mark_of(text)]
+    named = [text for text in under if (is_year(int(text)) if text.isdecimal() else not is_number(text))]
+    start = line.index("1")
+    return len(texts) > 3 and not any(below[:start]) and 0 < len(named) < len(under) and not any(map(is_total, named))
+
+
+def _with_quarters_spelt(cells: Table) -> Table:
+    """I to IV are quarters only under a name that says so: regions are numbered like that too."""
+    spelt = {"I": "Q1", "II": "Q2", "III": "Q3", "IV": "Q4"}
+    for column, texts in enumerate(zip(*_top(cells), strict=True)):
+        if spelt.keys() & set(texts) and any(unit_of(text) == "quarter" and names_time(text) for text in texts):
+            known, codes = Texts(cells.texts), cells.codes.copy()
+            codes[:, column] = known.encode(np.array([spelt.get(text, text) for text in cells.texts[codes[:, column]]]))
+            return dataclasses.replace(cells, codes=codes, texts=known.array())
+    return cells
 
 
 def _top(cells: Table) -> list[list[str]]:
@@ -154,7 +189,8 @@ def _body(cells: Table, first_header: int, first_data: int, log: Log) -> Table:
     while last > first_data and _is_footnote(cells.line(last - 1)):
         last -= 1
     log.leave_out(np.concatenate([cells.rows[:first_header], cells.rows[last:]]), "titles and notes")
-    body = cells.take(slice(first_data, last))
+    titles = " ".join(text for row in range(first_header) for text in cells.line(row) if text)
+    body = dataclasses.replace(cells.take(slice(first_data, last)), titles=titles)
     if not len(body):
         raise InputError("The file has no rows of data under its header: export it again.")
     width = cells.widths[first_header:first_data].max() if first_data > first_header else np.median(body.widths)

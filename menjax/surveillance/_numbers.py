@@ -11,7 +11,7 @@ _MISSING = re.compile(
     r"missing|unknown|no data|not (?:available|reported)|manquant|inconnu|non disponible|ignorado|sem dados|"
     r"em branco/ign|ign/em branco|sin datos|unbekannt|fehlt|tidak ada data"
 )
-_HIDDEN = re.compile(r"(?:<=?|\u2264) ?\d+")
+_HIDDEN = re.compile(r"(?:<=?|\u2264) ?\d+|[Ss]uppressed")
 _FLAG = re.compile(r"(?<=\d) ?(?:[*†‡§¶¹²³]+|[(\[][a-zA-Z*][)\]]| [pe])$")
 _EITHER = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
@@ -37,6 +37,11 @@ def read_number(text: str, decimal: str) -> float | None:
 
 def is_number(text: str) -> bool:
     return any(read_number(text, decimal) is not None for decimal in _FORMS)
+
+
+def is_nil(text: str) -> bool:
+    """Whether a report of no cases is written as a word."""
+    return fold(text) in ("nil", "nihil", "neant", "zero", "cero")
 
 
 def is_flagged(text: str) -> bool:

@@ -96,6 +96,8 @@ def _column(table: Table, parts: list[str], request: Request, side: int = 0) -> 
             what = "is not a period with its year" if before else what
             column.refuse(item, f"in {' and '.join(map(quoted, parts))} {what}: correct it, or delete the row.")
         column.stamps.append(stamp)
+    if request.period == "week" and all(re.fullmatch(r"[Mm]\W?\d\d?", text) for *_, text in cells):  # for minggu
+        column.stamps[:] = [stamp._replace(kind="week") for stamp in column.stamps]
     unit = _unit(column, request)
     column.stamps[:] = [_as_unit(stamp, unit) for stamp in column.stamps]
     kinds = ["date" if stamp.kind == "either" else stamp.kind for stamp in column.stamps]
@@ -242,7 +244,7 @@ def _from_origin(column: _Column, origin: np.datetime64, log: Log) -> Days:
     if axis.start(axis.index(origin)) != origin:
         raise InputError(f"--origin must be the first day of a month, since the periods are {kind}s.")
     numbers = np.array([stamp.number for stamp in column.stamps])[column.which]
-    if kind in _IN_A_YEAR and _crosses_new_year(numbers, kind).any():
+    if kind in _IN_A_YEAR and crosses_new_year(numbers, kind).any():
         column.refuse(0, "begins numbers that start again at New Year: give --year for the first, and no --origin.")
     log.notes.append(f"{kind.capitalize()} 1 starts on {origin}.")
     return Days(axis.start(axis.index(origin) + numbers - 1), axis)
@@ -256,7 +258,7 @@ def _with_year(column: _Column, request: Request, log: Log) -> _Column:
         by_year = "" if kind == "day" else f"--year YYYY for {kind}s of the calendar, or "
         column.refuse(0, f"is a {kind} with no year: give {by_year}--origin DATE, the first day of {kind} 1.")
     numbers = np.array([stamp.number for stamp in column.stamps])
-    later = _crosses_new_year(numbers[column.which], kind)[column.places]
+    later = crosses_new_year(numbers[column.which], kind)[column.places]
     gap = np.diff(np.sort(numbers)).max(initial=0)
     if not later.any() and gap > _IN_A_YEAR[kind] / 4 + 1 and np.ptp(numbers) >= _IN_A_YEAR[kind] - 1:
         column.refuse(0, f"is among {kind}s that seem to lie in two years: add a column for the year.")
@@ -268,7 +270,7 @@ def _with_year(column: _Column, request: Request, log: Log) -> _Column:
     return column
 
 
-def _crosses_new_year(numbers: np.ndarray, kind: str) -> np.ndarray:
+def crosses_new_year(numbers: np.ndarray, kind: str) -> np.ndarray:
     """Marks the rows after New Year, in a season such as weeks 40 to 52 and 1 to 20."""
     seen = list(dict.fromkeys(numbers.tolist()))
     falls = np.flatnonzero(np.diff(seen) < 0)
@@ -289,16 +291,43 @@ def named_calendar(names: list[str]) -> str | None:
 def stated_calendar(table: Table, time: TimeColumns, request: Request) -> str | None:
     text = table.cell(0, time.main)
     stamp = read_stamp(text)
-    return request.calendar or (stamp.calendar if stamp else None) or named_calendar([*time.parts, text])
+    titled = "mmwr" if mentions(table.titles, "mmwr weeks?") else None
+    return request.calendar or (stamp.calendar if stamp else None) or named_calendar([*time.parts, text]) or titled
 
 
 def lacks_week_53(year: int, calendar: str) -> bool:
     return Year(year, SYSTEMS[calendar]).totalweeks() < 53
 
 
+def _check_weeks_of_the_year(column: _Column, time: TimeColumns) -> None:
+    """Weeks 1 to 5 beside a month after February are the weeks of that month."""
+    if max(stamp.number for stamp in column.stamps) > 5:
+        return
+    for name in time.others:
+        stamps = filter(None, map(read_stamp, column.table.sample(name))) if unit_of(name) == "month" else ()
+        if any(stamp.kind in ("month", "number") and 2 < stamp.number < 12 for stamp in stamps):
+            column.refuse(0, "seems to be a week of its month: number the weeks through the year, or give their dates.")
+
+
+def _warn_of_seasons(column: _Column, log: Log) -> None:
+    """Weeks that run 51, 52, 1, 2 under one year were probably given the year of their season."""
+    years, numbers = np.array([(stamp.year, stamp.number) for stamp in column.stamps]).T[:, column.which]
+    for year in np.unique(years):
+        if (later := crosses_new_year(numbers[years == year], "week")).any():
+            log.warnings.append(
+                f"{column.table.place(np.flatnonzero(years == year)[later.argmax()])}: the weeks start again, but the "
+                f"year is still {year}. They are read as written: check the years around New Year."
+            )
+            return
+
+
 def _of_weeks(column: _Column, time: TimeColumns, request: Request, log: Log) -> Days:
-    if max(stamp.number for stamp in column.stamps) <= 2 < len(column.stamps) and "s" in column.texts[0].lower():
+    may_be_semester = "s" in column.texts[0].lower() or mentions(column.name, "sem")
+    if max(stamp.number for stamp in column.stamps) <= 2 < len(column.stamps) and may_be_semester:
         column.refuse(0, "may be a half of a year, and not a week: give the first day of each period instead.")
+    _check_weeks_of_the_year(column, time)
+    if time.year and not column.table.across:
+        _warn_of_seasons(column, log)
     stated = stated_calendar(column.table, time, request)
     calendar = stated or "iso"
     other = "mmwr" if calendar == "iso" else "iso"

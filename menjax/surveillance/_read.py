@@ -13,7 +13,7 @@ from menjax._errors import InputError, MenjaxWarning
 from menjax.surveillance._cases import Cases
 from menjax.surveillance._layout import find_table
 from menjax.surveillance._request import Log, Request
-from menjax.surveillance._sources import load
+from menjax.surveillance._sources import is_resampled, load
 from menjax.surveillance._stages import counts_by_period
 from menjax.surveillance._table import cell_text
 
@@ -107,6 +107,11 @@ def read_cases(
     cells, name = load(source, sheet, encoding, log)
     cells = find_table(cells, request, log)
     table, simulated = counts_by_period(cells, request, log)
+    if week_ending is None and is_resampled(source) and table["start"].iloc[0].weekday() == 6:
+        log.warnings.append(
+            "The Sundays of the index are taken to start weeks, but pandas resamples to the Sunday that ends each: "
+            "give week_ending=True or False."
+        )
     for message in log.warnings:
         warnings.warn(message, MenjaxWarning, stacklevel=2)
     return Cases(table, name, log.lines(), tuple(log.warnings), simulated)

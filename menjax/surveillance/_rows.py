@@ -84,7 +84,7 @@ def data_rows(table: Table, time: TimeColumns, measures: Measures, chosen: set[s
     """The rows of data, and the rows that total them over time. `chosen` columns are those of --where."""
     dated = np.logical_and.reduce([table.test(name, read_stamp) for name in time.parts])
     rest = table.take(~dated)
-    sums = _any(rest, (*time.parts, *measures.labels), is_total)
+    sums = _any(rest, (*time.every, *measures.labels), is_total)
     summaries = sums | _any(rest, (*time.parts, *measures.labels), _sums_up)
     if measures.counts and len(rest) and not dated[-1] and not rest.column(time.main)[-1]:
         summaries[-1] |= _is_bare_total(table.take(dated), rest.cell(-1, measures.counts[0]), measures.counts[0])

@@ -11,7 +11,7 @@ from menjax._errors import InputError
 from menjax.surveillance._axis import Axis
 from menjax.surveillance._request import Log, counted, listed, quoted
 from menjax.surveillance._table import combinations, first_places
-from menjax.surveillance._vocabulary import names_a_class, role_of
+from menjax.surveillance._vocabulary import names_a_class, names_a_part, names_a_rate, role_of
 
 MAX_PERIODS = 10_000_000
 
@@ -165,24 +165,15 @@ def added_up(series: Series, keep: list[str], log: Log) -> Series:
 def _check_alike(labels: pd.DataFrame, log: Log) -> None:
     for _, column in labels.items():
         names = column.unique().tolist()
-        unlike = [name for name in names if role_of(name) in ("deaths", "population", "cumulative")]
+        unlike = [name for name in names if _is_no_series_of_cases(name)]
         if 0 < len(unlike) < len(names):
             raise InputError(f"--sum would add {quoted(unlike[0])} to the cases: choose what to add with --where.")
         if len(names) > 1 and any(map(names_a_class, names)):
             log.warnings.append(f"--sum added {listed(names, 4)}: check that no case is in two of them.")
 
 
-def without_hidden_total(series: Series, log: Log) -> Series:
-    """Leaves out a series that is the sum of all the others, as a country is of its regions."""
-    cases = np.nan_to_num(series.values["cases"])
-    largest, both = int(cases.sum(axis=1).argmax()), cases.sum(axis=0)
-    telling = cases.any(axis=1).sum() > 2 and np.count_nonzero(both) > 1 and both.sum() >= 20
-    if not (telling and (2 * cases[largest] == both)[both > 0].mean() >= 0.9):
-        return series
-    log.warnings.append(
-        f"{quoted(series.names[largest])} is the sum of the other series, so it is left out as a total."
-    )
-    return series.pick(np.arange(len(cases)) != largest)
+def _is_no_series_of_cases(name: str) -> bool:
+    return role_of(name) in ("deaths", "population", "cumulative") or names_a_rate(name) or names_a_part(name)
 
 
 def as_table(series: Series, whole_span: bool) -> pd.DataFrame:

@@ -37,6 +37,12 @@ def load(source: Any, sheet: str | int | None, encoding: str | None, log: Log) -
     return split(text), path.name
 
 
+def is_resampled(source: Any) -> bool:
+    """Whether a table has the index that `resample("W")` gives, which names each week by its last day."""
+    index = getattr(source, "index", None)
+    return isinstance(index, pd.DatetimeIndex) and index.freqstr == "W-SUN"
+
+
 def _content(path: Path) -> bytes:
     try:
         if not path.is_file():

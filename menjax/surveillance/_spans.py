@@ -8,9 +8,9 @@ from menjax.surveillance._axis import LENGTHS, Axis, commonest, usual_axis
 from menjax.surveillance._columns import TimeColumns
 from menjax.surveillance._periods import CALENDARS, SYSTEMS, Days, named_calendar
 from menjax.surveillance._request import Log, Request, quoted
-from menjax.surveillance._stamps import read_stamp
+from menjax.surveillance._stamps import edge_in, read_stamp
 from menjax.surveillance._table import Table, combinations, first_places
-from menjax.surveillance._vocabulary import edge_of, unit_of
+from menjax.surveillance._vocabulary import edge_of, mentions, unit_of
 
 _DAY = np.timedelta64(1, "D")
 
@@ -74,7 +74,8 @@ def _axis(days: np.ndarray, time: TimeColumns, request: Request) -> Axis:
 
 
 def _are_last_days(table: Table, time: TimeColumns, days: np.ndarray, axis: Axis, request: Request, log: Log) -> bool:
-    edge = edge_of(time.main) if request.week_ending is None else "end" if request.week_ending else "start"
+    written = edge_in(table.cell(0, time.main)) or edge_of(time.main)
+    edge = written if request.week_ending is None else "end" if request.week_ending else "start"
     if edge is None and time.week and axis.name == "week":
         edge = _edge_by_week_numbers(table, time.week, days, request, log)
     weekday = f" (a {days[0].item():%A})" if axis.name == "week" else ""
@@ -83,6 +84,8 @@ def _are_last_days(table: Table, time: TimeColumns, days: np.ndarray, axis: Axis
     )
     if edge is None and axis.name == "week" and days[0].item().weekday() == 5:
         log.warnings.append(f"{said}, but Saturdays often end weeks: give --week-ending or --week-starting.")
+    elif edge is None and axis.name == "week" and mentions(table.titles, "weeks? end(?:ing|ed)"):
+        log.warnings.append(f"{said}, but the title speaks of weeks ending: give --week-ending or --week-starting.")
     else:
         log.notes.append(f"{said}{weekday}.{'' if edge else ' If it is the last, give --week-ending.'}")
     return edge == "end"

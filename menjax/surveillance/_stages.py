@@ -18,7 +18,9 @@ from menjax.surveillance._series import Series
 from menjax.surveillance._spans import periods_of_counts, wanted_axis
 from menjax.surveillance._suspects import disagreeing_total, suspects
 from menjax.surveillance._table import Table
-from menjax.surveillance._vocabulary import fold, has_role, is_total, role_of
+from menjax.surveillance._totals import without_hidden_totals
+from menjax.surveillance._vocabulary import fold, has_role, is_total, mentions, names_a_rate, role_of
+from menjax.surveillance._years import with_years
 
 _ACROSS = "column"  # labels the series that had a column each
 
@@ -38,6 +40,8 @@ class _Rows:
 
 def counts_by_period(whole: Table, request: Request, log: Log) -> tuple[pd.DataFrame, bool]:
     """The table of `Cases`, and whether its counts are simulated."""
+    if request.year is None and request.origin is None:
+        whole = with_years(whole, log)
     where, picked = _filters(whole, request)
     time = choose_time(whole, request)
     grouped = [whole.find(name) for name in request.group]
@@ -67,7 +71,7 @@ def counts_by_period(whole: Table, request: Request, log: Log) -> tuple[pd.DataF
         log.warnings.extend(suspects(series, request.cumulative))
     series = arrays.lengthened(series, wanted, absent)
     if request.sum:
-        series = arrays.added_up(arrays.without_hidden_total(series, log), grouped, log)
+        series = arrays.added_up(without_hidden_totals(series, log), grouped, log)
     result = arrays.as_table(series, whole_span=absent == 0)
     if result["cases"].isna().all():
         raise InputError("Every count is missing: check --cases and --where, or give --blank zero or --absent zero.")
@@ -97,10 +101,10 @@ def _periods(
     found = read_days(table, whole, time, request, log)
     if measures.counts:
         guessed = not request.cases and not table.across and not any(map(role_of, measures.counts))
-        if guessed and found.axis is None and _are_scattered(found.days):
+        if guessed and ((found.axis is None and _are_scattered(found.days)) or _lists_people(table, found.days)):
             raise InputError(
-                f"The dates are uneven, and no name says that {listed(measures.counts)} holds counts. If it does, give "
-                f"{typed('cases', measures.counts[:1])}. If each row is one case, give --line-list."
+                f"The rows look like single cases, and no name says that {listed(measures.counts)} holds counts. "
+                f"If it does, give {typed('cases', measures.counts[:1])}. If each row is one case, give --line-list."
             )
         return periods_of_counts(table, time, found, request, log)
     different, times = np.unique(found.days, return_counts=True)
@@ -124,6 +128,13 @@ def _are_scattered(days: np.ndarray) -> bool:
     return bool(
         ((gaps % 7 > 0) & (gaps < 28)).any() and ((gaps > 1).any() or np.ptp(np.unique(days, return_counts=True)[1]))
     )
+
+
+def _lists_people(table: Table, days: np.ndarray) -> bool:
+    """Whether rows look like single cases: they have exact ages, and some periods have more rows than others."""
+    ages = [name for name in table.names if mentions(name, "age|idade|edad|alter|umur|usia")]
+    exact = any(all(map(str.isdecimal, table.sample(name))) and len(name.split()) == 1 for name in ages)
+    return exact and bool(np.ptp(np.unique(days, return_counts=True)[1]))
 
 
 def _limits(axis: Axis, wanted: Axis, span: tuple[int, int], request: Request) -> tuple[int, int]:
@@ -177,12 +188,27 @@ def _gathered(rows: _Rows, wanted: Axis, absent: float, request: Request, log: L
     return arrays.gather(rows.axis, span, labels, places, values, table.rows[kept].repeat(across), absent)
 
 
+def _check_titles(table: Table, measures: Measures, request: Request, log: Log) -> None:
+    """Where no name of a column says what the numbers are, the title may."""
+    if any(has_role(name, "cases") for name in measures.counts):
+        return
+    if has_role(table.titles, "cumulative") and not request.cumulative:
+        log.warnings.append("The title speaks of running totals. If the numbers are such, give --cumulative.")
+    if names_a_rate(table.titles) and not has_role(table.titles, "cases"):
+        log.warnings.append("The title speaks of rates. Check that the numbers are counts of cases.")
+
+
 def _check_counts(rows: _Rows, counts: np.ndarray, complete: bool, request: Request, log: Log) -> None:
+    _check_titles(rows.table, rows.measures, request, log)
     for column, name in enumerate(() if request.cumulative else rows.measures.counts):
         if has_role(name, "cumulative"):
             log.warnings.append(f"{quoted(name)} sounds like a running total. If it is one, give --cumulative.")
-        elif complete and not rows.filtered:
+        elif complete and not rows.filtered and not _has_subtotals(rows):
             log.warnings.extend(disagreeing_total(rows.totals, name, counts[:, column]))
+
+
+def _has_subtotals(rows: _Rows) -> bool:
+    return bool(((rows.table.rows[0] < rows.totals.rows) & (rows.totals.rows < rows.table.rows[-1])).any())
 
 
 def _picked(series: Series, wanted: tuple[str, ...]) -> Series:

@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from menjax.surveillance._vocabulary import MONTH_NUMBERS, UNITS, fold
+from menjax.surveillance._vocabulary import MONTH_NUMBERS, UNITS, edge_of, fold, mentions, names_time
 
 
 class Stamp(NamedTuple):
@@ -30,9 +30,13 @@ _CLOCK = re.compile(r"[T ,]+\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[AaPp][Mm])? 
 _NUMERIC_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
 _RANGE = re.compile(rf"(?<!\d)({_NUMERIC_DATE})\D{{1,8}}({_NUMERIC_DATE})\)?$")
 _FILLERS = re.compile(
-    r"de|del|of|ke|no|n|nr|st|nd|rd|th|er|o|e|eme|epi\w*|iso|mmwr|"
-    r"(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|(?:lun|mar|mercre|jeu|vendre|same)di|dimanche"
+    r"de|del|of|ke|no|n|nr|st|nd|rd|th|er|a|o|e|eme|epi\w*|iso|mmwr|"
+    r"(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|(?:lun|mar|mercre|jeu|vendre|same)di|dimanche|"
+    r"segunda|terca|quarta|quinta|sexta|feira|sabado|domingo|lunes|martes|miercoles|jueves|viernes|"
+    r"(?:mon|diens|donners|frei|sams|sonn)tag|mittwoch|senin|selasa|rabu|kamis|jumat|sabtu|ahad"
 )
+_BETWEEN = re.compile(r"\b(?:from|to|du|au|al|a|ate|vom|bis|s[/.]d)\b")
+_ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _LETTERS = {
     "W": re.compile(rf"w|s|ew|cw|mg|{UNITS['week']}"),
     "M": re.compile(rf"m|{UNITS['month']}"),
@@ -57,14 +61,31 @@ def is_late_in_utc(text: str) -> bool:
 def split_range(text: str) -> tuple[str, str] | None:
     """The two dates of a text such as "Week 2 2020-01-06 - 2020-01-12"."""
     match = _RANGE.search(text) if len(text) > 16 else None
-    return (match[1], match[2]) if match else None
+    if match:
+        return match[1], match[2]
+    return _short_range(fold(text)) if len(text) > 11 and text[-4:].isdecimal() and ":" not in text else None
+
+
+def _short_range(text: str) -> tuple[str, str] | None:
+    """The two dates of a range that gives its month or year once, as "du 1er au 7 janvier 2024" does."""
+    match _shape(_BETWEEN.sub(" ", text)):
+        case ("nnNY", [first, last, month, year]) | ("NnnY", [month, first, last, year]) if first < last:
+            return f"{year}-{month}-{first}", f"{year}-{month}-{last}"
+        case ("nNnNY", [first, month, last, then, year]) | ("NnNnY", [month, first, then, last, year]):
+            return f"{year - (month > then)}-{month}-{first}", f"{year}-{then}-{last}"
+        case ("nNYnNY", [first, month, start, last, then, year]) | ("NnYNnY", [month, first, start, then, last, year]):
+            return f"{start}-{month}-{first}", f"{year}-{then}-{last}"
+        case "nnnnY", [a, b, c, d, year]:  # the column will show whether days or months come first
+            new_year = ((a, c) == (12, 1) and b > 12) or ((b, d) == (12, 1) and a > 12)
+            return f"{a}/{b}/{year - new_year}", f"{c}/{d}/{year}"
+    return None
 
 
 @lru_cache(maxsize=2**16)
 def _read(text: str) -> Stamp | None:
     if span := split_range(text):
         return _read(span[0])
-    text = fold(text)
+    text = re.sub(r"^(?:\.{2,} ?(?=[a-z])|minggu, )", "", fold(text))  # dots that indent, and Sunday
     if match := re.fullmatch(r"(\d+)(?:[.,]0+)?\.?|(\d{5})[.,]\d+", text):  # a spreadsheet's date may hold the hour
         return _of_digits(match[1] or match[2])
     if re.fullmatch(r"[12][,. ]\d{3}", text):  # a year that was formatted as any number
@@ -73,8 +94,14 @@ def _read(text: str) -> Stamp | None:
         return _of_digits(f"{float(text):.0f}") if float(text).is_integer() else None
     if not re.fullmatch(r"\w[-\u2013\w ,./'°()*]*", text) or re.fullmatch(r"\d{4}[.,]\d", text):
         return None
+    if text[0].isalpha() and text[-1].isdecimal() and (led := _led_date(text)):
+        return led
     shape, numbers = _shape(text)
     match shape, numbers:
+        case "YWnn", [year, week, 1] if text.endswith("-1"):  # ISO 8601 for the week's Monday
+            return Stamp("week", year, week, calendar="iso")
+        case "Qnn", [quarter, year] if quarter <= 4 < year and re.search(r"[-/' ]\d\d$", text):
+            return Stamp("quarter", century(year), quarter)
         case "Ynn" | "YNn", [year, month, day]:
             return Stamp("date", year, month, day)
         case "nNY", [day, month, year]:
@@ -91,8 +118,10 @@ def _read(text: str) -> Stamp | None:
             return Stamp("either", century(year), first, second)
         case ("YN", [year, month]) | ("NY", [month, year]):
             return Stamp("month", year, month)
-        case "Nn", [month, year] if re.search(r"[-/']\d\d$", text):
+        case "Nn", [month, year] if re.search(r"[-/' ]\d\d$", text):
             return Stamp("month", century(year), month)
+        case "NNY", [first, last, year] if first % 3 == 1 and last == first + 2:
+            return Stamp("quarter", year, last // 3)
         case "nN", [day, month]:
             return Stamp("date", None, month, day)
         case "N", [month]:
@@ -107,6 +136,23 @@ def _read(text: str) -> Stamp | None:
     return None
 
 
+def edge_in(text: str) -> str | None:
+    """Which day of its period a cell such as "Week ending 7 Jan 2024" says it gives."""
+    return edge_of(re.split(r"\d", text, maxsplit=1)[0])
+
+
+def _led_date(text: str) -> Stamp | None:
+    """The date in "week of 1 Jan 2024" or "w/e 07/01/2024"."""
+    parts = text.split()
+    for size in range(2 - text.startswith("w/"), min(len(parts), 5)):
+        lead = " ".join(parts[:size])
+        if names_time(lead) and mentions(lead, rf"w|{UNITS['week']}") and not re.search(r"\d", lead):
+            stamp = _read(" ".join(parts[size:]))
+            if stamp and stamp.kind in ("date", "either"):
+                return stamp
+    return None
+
+
 def _shape(text: str) -> tuple[str, list[int]]:
     """A letter for each part: Y a year, n a small number, N a month's name, W, M, Q or D a unit, ? anything else."""
     shape, numbers = "", []
@@ -117,6 +163,9 @@ def _shape(text: str) -> tuple[str, list[int]]:
         elif part in MONTH_NUMBERS:
             shape += "N"
             numbers.append(MONTH_NUMBERS[part])
+        elif part in _ROMAN and mentions(text, rf"tw|{UNITS['quarter']}"):
+            shape += "n"
+            numbers.append(_ROMAN[part])
         elif not _FILLERS.fullmatch(part):
             shape += next((letter for letter, pattern in _LETTERS.items() if pattern.fullmatch(part)), "?")
     return shape, numbers

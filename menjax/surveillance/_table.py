@@ -33,6 +33,7 @@ class Table:
         widths: How many cells each row had in the file.
         names: Of the columns, once the header is found.
         separator: Of a text file.
+        titles: The text above the header.
         across: If periods ran across the file, the column that now holds them.
     """
 
@@ -42,6 +43,7 @@ class Table:
     widths: np.ndarray
     names: tuple[str, ...] = ()
     separator: str = ""
+    titles: str = ""
     across: str | None = None
 
     def __len__(self) -> int:
@@ -114,7 +116,8 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, datetime.date | np.datetime64):
         return str(cell)[:10]
     if isinstance(cell, float | np.floating):
-        text = str(int(cell)) if float(cell).is_integer() else str(cell)
+        near = round(float(cell), 9)  # arithmetic leaves the like of 4.000000000000001
+        text = str(int(near)) if near.is_integer() else str(cell)
         return f"{text}0" if text[-4:-3] == "." else text  # a true 1.234 must not pass for 1234
     return "" if cell is None else str(cell)
 

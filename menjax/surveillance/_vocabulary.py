@@ -33,20 +33,27 @@ UNITS = {
     "year": r"(?:epi|iso)?year|yr|annee|an|ano|anio|\w*jahr|tahun",
     "period": r"period(?:e|o|id|name|code)?|time|t|temps|tempo|tiempo|zeit(?:raum)?|waktu",
 }
-_START = r"start(?:ing|date)?|begin(?:ning|n)?|commencing|from|debut|inicio|desde|von|anfang|mulai|awal"
-_END = r"end(?:ing|ed|date|e)?|weekending|wochenende|until|fin|fim|final|finissant|hasta|bis|akhir|selesai"
+_START = r"start(?:ing|date|datum)?|begin(?:ning|n)?|commencing|w c|from|debut|inicio|desde|von|anfang|mulai|awal"
+_END = (
+    r"end(?:ing|ed|date|datum|e|s)?|weekend(?:ing|date)?|w e|wochenende|until|fin|fim|final|finissant|finaliza\w*|"
+    r"(?:que )?termin(?:an?t?|ad[ao]|ee?|o)|encerrad[ao]|hasta|bis|(?:ber)?akhir|selesai|sampai"
+)
 # Words that may stand beside a unit in the name of a column of periods. "Cases this week" has others.
 _BESIDE_UNITS = (
     r"iso|mmwr|cdc|epi\w*|calendar|calendario|number|numero|nummer|nomor|num|no|nr|nu|n|id|code|of|the|de|du|da|do|"
-    r"del|la|d|l|ke|mit|und|and|et|e|y|report(?:ing|ed)?|notif\w*|onset|declaration|diagnos\w*|sintomas|\d{4}"
+    r"del|la|le|el|em|on|d|l|ke|mit|und|and|et|e|y|report(?:ing|ed)?|notif\w*|onset|declaration|diagnos\w*|\d{4}|"
+    r"1 o|primeiros?|sintomas|sintoma(?: s)?|symptom\w*|processamento|atendimento|laporan|rapport"
 )
 
+_RATES = (
+    r"rates?|ratio|taux|taxa|tasa|\w*inzidenz|incidence|incidencia|insiden\w*|percent\w*|pct|pourcent\w*|"
+    r"proportion|cfr|letalite|letalidade?|threshold|seuil|completeness|completude|coverage"
+)
 _ROLES = {
     "flag": r"flags?",
-    "rate": r"rates?|ratio|taux|taxa|tasa|\w*inzidenz|incidence|incidencia|insiden\w*|percent\w*|pct|pourcent\w*|"
-    r"proportion|cfr|letalite|letalidade?|mean|average|avg|moyenne|media|median|"
+    "rate": rf"{_RATES}|mean|average|avg|moyenne|media|median|"
     r"(?:low(?:er)?|up(?:per)?)(?= ci| bound| limit| \d|$)|"
-    r"threshold|seuil|100 ?000|100 k|1 ?000|thousands?|milliers|millions?|completeness|completude|coverage|"
+    r"100 ?000|100 k|1 ?000|thousands?|milliers|millions?|"
     r"min|max|previous|prior|precedente?|anterior|vorjahr\w*|last year|"
     r"lat|latitude|lon|longitude|temp|temperature|rain\w*|humidity|numerator|denominator|factor|multiplier|divisor",
     "cumulative": r"cum|cumul\w*|a[ck]+umul\w*|kumul\w*|ytd",
@@ -68,9 +75,13 @@ _ROLES = {
 }
 # Counts that are named so may overlap, and are no groups.
 _CLASSES = r"suspe\w+|sospech\w+|[ck]onfirm\w+|terkonfirmasi|probables?|provave\w+|bestatigt\w*|verdacht\w*|positi\w+"
+_BOOKKEEPING = (
+    r"(?:last)?updated?|created|modified|export\w*|extract\w*|entry|entered|submi\w+|publi\w+|saisie|mise a jour|"
+    r"a[ct]+ualiza\w+|digita\w*|datenstand|aktualisiert|entri|input"
+)
 _TOTAL = r"(?:sub|sous)?tota(?:l|ls|les|is|ux)|(?:ins)?gesamt\w*|(?:zwischen)?summe"
 _WHOLE = (  # not Somme or Soma, which are places too
-    r"sum|jumlah(?: semua)?|ensemble|overall|both sexes|ambos(?: sexos)?|"
+    r"sum|jumlah(?: semua)?|ensemble|overall|na[tcs]ional|bundesweit|both sexes|ambos(?: sexos)?|"
     r"(?:all|alle|tous|toutes|todos|todas|semua)(?: (?:les|os|as|los|las))?"
     rf"(?: (?:{_ROLES['place']}|{_ROLES['stratum']}|{_ROLES['cases']}|countries|regioes)(?:e?s|e?n)?)*"
 )
@@ -111,7 +122,7 @@ def names_time(name: str) -> bool:
 
 def edge_of(name: str) -> str | None:
     """Which day of a period a name says its dates are: "start", "end" or neither."""
-    if mentions(name, _END) or words(name) in ("to", "au", "date to", "w e"):
+    if mentions(name, _END) or words(name) in ("to", "au", "date to"):
         return "end"
     return "start" if mentions(name, _START) or words(name) == "du" else None
 
@@ -124,6 +135,20 @@ def role_of(name: str) -> str | None:
 
 def has_role(name: str, role: str) -> bool:
     return mentions(name, _ROLES[role])
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a name says when a row was entered or exported, which is not when its cases occurred."""
+    return mentions(name, _BOOKKEEPING)
+
+
+def names_a_rate(text: str) -> bool:
+    """Surer than the role "rate", whose words occur in the names of places too."""
+    return mentions(text, _RATES)
+
+
+def names_a_part(text: str) -> bool:
+    return re.match(r"(?:of which|of whom|dont|davon|darunter|d[oa]s quais|de los cuales)\b", words(text)) is not None
 
 
 def names_a_class(name: str) -> bool:

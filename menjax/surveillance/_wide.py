@@ -11,11 +11,12 @@ import numpy as np
 from menjax._errors import InputError
 from menjax.surveillance._numbers import is_number, mark_of
 from menjax.surveillance._request import Log, listed, quoted
-from menjax.surveillance._stamps import is_year, read_stamp
+from menjax.surveillance._stamps import is_year, read_stamp, split_range
 from menjax.surveillance._table import Table, Texts, check_cells, unique_names
-from menjax.surveillance._vocabulary import is_total, names_time, role_of, unit_of
+from menjax.surveillance._vocabulary import edge_of, fold, is_total, names_time, role_of, unit_of
 
 COUNTS = "counts"
+_CASES_AND_DEATHS = (("C", "D"), ("C", "O"), ("K", "M"), ("P", "M"))
 _WITH_MEASURE = (
     re.compile(r"(?P<measure>X(?=\d)|[^\W\d_]+(?=[ _]))[ _]?(?P<period>.+)"),
     re.compile(r"(?P<period>.+)[ _](?P<measure>[^\W\d_]+)"),
@@ -65,12 +66,32 @@ def _named_with_measures(line: list[str], row: int) -> Across | None:
         for match in filter(None, (pattern.fullmatch(text) for pattern in _WITH_MEASURE)):
             if match["measure"] == "X" or role_of(match["measure"]) in ("cases", "deaths"):
                 periods[column], measures[column] = match["period"], match["measure"]
+        if not periods[column] and (parts := _period_and_name(text)):
+            periods[column], measures[column] = parts
     columns = period_columns(periods)
-    if not columns or all(_kind(periods[column]) == "number" for column in columns):
+    # A name that heads one period only is a title's, as in "From Jan 2024" and "To Mar 2024".
+    if (
+        not columns
+        or len({fold(measures[column]) for column in columns}) == len(columns)
+        or all(_kind(periods[column]) == "number" for column in columns)
+    ):
         return None
     return Across(
         row, row, {column: periods[column] for column in columns}, {column: measures[column] for column in columns}
     )
+
+
+def _period_and_name(text: str) -> tuple[str, str] | None:
+    """Any name may stand before or after a week, month or quarter that has its year, as in "Meningitis W1 2024"."""
+    parts = text.split()
+    if len(parts) > 20 or not re.search(r"\d{4}", text) or read_stamp(text) or is_total(text):
+        return None
+    for size in range(min(len(parts) - 1, 5), 0, -1):
+        for period, name in ((parts[-size:], parts[:-size]), (parts[:size], parts[size:])):
+            if (stamp := read_stamp(" ".join(period))) and stamp.year:
+                whole = stamp.kind in ("week", "month", "quarter") or split_range(" ".join(period))
+                return (" ".join(period), " ".join(name)) if whole else None
+    return None
 
 
 def period_columns(line: list[str]) -> list[int]:
@@ -105,6 +126,8 @@ def _described(lines: list[list[str]], row: int, columns: list[int], has_second:
     if has_second and not second_is_time:  # such as cases and deaths under each week
         owners = _owners(line)
         measures = {column: name for column, name in enumerate(lines[row + 1]) if name and owners[column] in measures}
+        if (initials := tuple(dict.fromkeys(measures.values()))) in _CASES_AND_DEATHS:
+            measures = {column: "cases" if name == initials[0] else "deaths" for column, name in measures.items()}
         line = spread(line)
     periods = {column: line[column] for column in measures}
     if row and any(lines[row - 1][1:]):
@@ -199,7 +222,10 @@ def _has_year(text: str) -> bool:
 def _period_name(header: list[list[str]], example: str, label_names: list[str]) -> str:
     """A name for the new column that keeps what the header says of its unit and calendar."""
     kind = _kind(example)
-    if kind in ("year", "date", "serial"):
-        return "year" if kind == "year" else "date"
+    if kind == "year":
+        return "year"
+    if kind in ("date", "serial"):
+        edges = {edge_of(text) for line in header for text in line if names_time(text)}
+        return "end date" if "end" in edges else "date"
     said = (text for line in header for text in line if text not in label_names and names_time(text))
     return next((text for text in said if unit_of(text) not in ("year", None) and not read_stamp(text)), "period")
