@@ -18,7 +18,7 @@ from menjax._progress import progress_bar
 from menjax.analysis._reproduction import has_r0, r0
 from menjax.fitting._optimise import Descend, Evaluate, default_optimizer
 from menjax.fitting._problem import Inputs, Problem
-from menjax.fitting._result import LEVEL, Fit
+from menjax.fitting._result import LEVEL, Fit, check_fit
 
 _REACH = 3.5  # in standard deviations of the prior: the range within which every value is free
 _WALL, _PULL, _TETHER = 20.0, 1e-3, 1e4  # stiffness beyond that range, towards its middle, and towards the target
@@ -66,6 +66,7 @@ def profile(
         level: Of the intervals.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
+    check_fit(fit)
     known = [*fit.priors, *(["r0"] if has_r0(fit.model) and np.isfinite(fit.r0) and "r0" not in fit.priors else [])]
     chosen = known if names is None else as_names(names)
     check_names("estimated value", chosen, known)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from menjax._errors import InputError
 from menjax._files import write_files
 from menjax._integrate import Method
 from menjax._model import Model
@@ -83,6 +84,11 @@ class Fit:
     def initial(self) -> State:
         """The state on the first day of the data at the estimate, in the model's own units."""
         return State((name, self._values[name].iloc[0] / self._people_per_unit) for name in self.model.compartments)
+
+    @property
+    def ts(self) -> np.ndarray:
+        """The edges of the periods in model time: `simulate(model, parameters, ts, initial=initial)` is the fit."""
+        return self._task.inputs.ts
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -208,3 +214,8 @@ class Fit:
         pressed = (np.abs(self._mode) > 1.5) & (np.abs(far_out - bound) <= 0.3 * np.abs(value - bound))
         pressed &= np.isfinite(bound)
         return pd.DataFrame({"on_bound": pressed, "on_prior": (sd > 0.7) & ~pressed}, list(self.priors))
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Give the result of mj.fit or mj.load_fit, not {fit!r:.60}.")

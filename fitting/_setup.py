@@ -10,7 +10,7 @@ import pandas as pd
 from menjax._dates import DAY, Clock
 from menjax._errors import InputError, as_names, check_names
 from menjax._integrate import Method
-from menjax._model import Model, Values
+from menjax._model import Model, Values, check_model
 from menjax._named import State
 from menjax._parameters import Domain, Parameters
 from menjax._priors import Prior, Transform, as_prior, wide_prior
@@ -49,6 +49,7 @@ def prepare(
     max_steps: int = 500,
 ) -> Task:
     """`fit` documents the arguments."""
+    check_model(model)
     cases = cases if isinstance(cases, Cases) else read_cases(cases)
     population = population_of(cases, population)
     check_series(cases, population)
@@ -60,6 +61,9 @@ def prepare(
     terms = observation_terms(model, observe, likelihood, given)
     y0 = model.initial_state(p, initial)
     priors = model_priors(model, p, y0, population, free)
+    for name in model._only_in_start if initial is not None else ():
+        if priors.pop(name, None) and free is not None:
+            raise InputError(f"{name!r} only sets the initial state, which `initial` replaces: leave one of them out.")
     priors |= {name: term for name, term in terms.items() if isinstance(term, Prior)}
     if not priors:
         raise InputError("Everything is fixed, so there is nothing to estimate: name something in `free`.")
@@ -165,8 +169,9 @@ def model_priors(
     if misplaced := [name for name in chosen if name in OBSERVATION]:
         raise InputError(f"{misplaced[0]!r} has an argument of its own: give that a prior, or a number to fix it.")
     check_names("parameter or compartment", chosen, [*model.declared, *model.compartments], "`free`")
-    if following := [name for name in chosen if model._at_population and name in model._at_population(values, 1.0)]:
-        raise InputError(f"{following[0]!r} follows from the population, so it cannot be estimated: leave it out.")
+    following = model._at_population(values, 1.0) if model._at_population else {}
+    if clash := [name for name in following if name in chosen or name in _set_by_user(model, p)]:
+        raise InputError(f"In a fit {clash[0]!r} follows from the population: neither set it nor estimate it.")
     if not any(size > 0 for name, size in y0.items() if name not in (*chosen, *model.infected)):
         raise InputError("The initial sizes add up to the population: leave the largest uninfected one out of `free`.")
 
@@ -187,9 +192,15 @@ def read_free(model: Model, p: Values | None, free: str | Iterable[str] | Mappin
     if not model.priors:
         example = next(iter(model.declared), "beta")
         raise InputError(f"Say what to estimate in {model.name!r}: free=[{example!r}], or --free {example}.")
-    if isinstance(p, Parameters):
-        p = {name: value for name, value in p.items() if value != model.declared[name].default}
-    return dict.fromkeys(name for name in model.priors if name not in (p or {}))
+    return dict.fromkeys(name for name in model.priors if name not in _set_by_user(model, p))
+
+
+def _set_by_user(model: Model, p: Values | None) -> set[str]:
+    """A preset's values are only where a fit starts."""
+    if not isinstance(p, Parameters):
+        return set(p or {})
+    usual = [model.parameters(preset) for preset in (None, *model.presets)]
+    return {name for name in p if name in p._chosen or all(p[name] != each[name] for each in usual)}
 
 
 def depends_on_size(model: Model, p: Parameters, y0: State) -> bool:

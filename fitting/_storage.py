@@ -14,7 +14,7 @@ from menjax._errors import InputError
 from menjax._files import plain
 from menjax._integrate import Method
 from menjax._loading import identify, recover
-from menjax._model import Model
+from menjax._model import Model, check_model
 from menjax._priors import PRIORS
 from menjax._runtime import __version__
 from menjax.fitting._likelihood import OBSERVATION
@@ -66,6 +66,8 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     A model from `path.py:name` is loaded again, which runs that file, if it is unchanged. Any other model of your
     own must be passed in.
     """
+    if model is not None:
+        check_model(model)
     file = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"There is no saved fit at {file}: run `menjax fit` first, and name its --out folder.")

@@ -1,15 +1,18 @@
 """Reading a model's functions once, when it is defined, to learn their structure and catch their mistakes."""
 
 import keyword
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from menjax._errors import InputError, check_names
+from menjax._errors import InputError, MenjaxWarning, check_names
 from menjax._flows import Event, Flow, Route
 from menjax._named import State
+
+_IN_RESULTS = ("time", "period", "scenario", "status", "run")
 
 
 def check_identifiers(kind: str, names: Sequence[str], holder: type) -> None:
@@ -19,6 +22,8 @@ def check_identifiers(kind: str, names: Sequence[str], holder: type) -> None:
             raise InputError(f"The {kind} name {name!r} must be a Python name that starts with a letter: rename it.")
         if name in dir(holder):
             raise InputError(f"The {kind} name {name!r} is taken by {holder.__name__}.{name}: rename it.")
+        if name in _IN_RESULTS:
+            raise InputError(f"The {kind} name {name!r} is taken by a column of menjax's results: rename it.")
         if names.count(name) > 1:
             raise InputError(f"The {kind} {name!r} is listed twice: remove one.")
 
@@ -28,18 +33,43 @@ def check_distinct(first: str, first_names: Iterable[str], second: str, second_n
         raise InputError(f"{shared[0]!r} names both a {first} and a {second}: rename one.")
 
 
-def trace(label: str, function: Callable[..., Any], *args: Any) -> tuple[Any, bool]:
-    """What `function` returns for unknown numbers, good for its structure only, and whether it reads `args[0]`."""
+def trace(label: str, function: Callable[..., Any], *args: Any) -> Any:
+    """What `function` returns for unknown numbers, good for its structure only."""
     results = []
     try:
-        jaxpr = jax.make_jaxpr(lambda *traced: results.append(function(*traced)))(*args).jaxpr
+        jax.eval_shape(lambda *traced: results.append(function(*traced)), *args)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             f"The model's `{label}` needs actual numbers, so JAX cannot trace it. Use jax.numpy in place of math or "
             "numpy, and jnp.where, jnp.maximum or jnp.minimum in place of if, max or min."
         ) from error
-    first = jaxpr.invars[0] if jaxpr.invars else None
-    return results[0], any(variable is first for equation in jaxpr.eqns for variable in equation.invars)
+    return results[0]
+
+
+def inputs_read(function: Callable[..., Any], *args: Any) -> Any:
+    """`args`, with each number replaced by whether `function` uses it."""
+    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    read = {id(variable) for equation in jaxpr.eqns for variable in equation.invars} | set(map(id, jaxpr.outvars))
+    return jax.tree.unflatten(jax.tree.structure(args), [id(variable) in read for variable in jaxpr.invars])
+
+
+def warn_of_constant_drains(flows: Callable[..., Mapping[str, Flow]], t: float, y: State, p: Any) -> None:
+    """A rate per person, written where people a time unit belong, is the commonest slip."""
+
+    def rates(y: State, t: Any, p: Any) -> dict[str, Any]:
+        return {name: flow.rate for name, flow in flows(t, y, p).items() if flow.source is not None}
+
+    closed, shapes = jax.make_jaxpr(rates, return_shape=True)(y, t, p)
+    from_state = {id(variable) for variable in closed.jaxpr.invars[: len(y)]}
+    for equation in closed.jaxpr.eqns:
+        if any(id(variable) in from_state for variable in equation.invars):
+            from_state.update(map(id, equation.outvars))
+    for name, rate in zip(sorted(shapes), closed.jaxpr.outvars, strict=True):
+        if id(rate) not in from_state:
+            message = (
+                f"Flow {name!r} goes on when its source is empty. If its rate is per person, multiply by the source."
+            )
+            warnings.warn(message, MenjaxWarning, stacklevel=3)
 
 
 def check_scalar(value: Any, what: str) -> None:

@@ -26,6 +26,8 @@ from menjax._stepping import OK, Peak
 
 # By default `rtol` holds for compartments down to this share of the population.
 _SMALLEST_SHARE = 1e-9
+# At least, in a seasonal model: in a quiet spell, nothing else would keep a step from passing over a short season.
+_STEPS_IN_PERIOD = 24
 
 
 @dataclass(frozen=True)
@@ -211,8 +213,9 @@ def _cross(job: Job, p: Parameters, stretch: _Stretch, start: Any, atol: Any, st
     controller: diffrax.AbstractStepSizeController
     if method.dt is None:
         tolerances = jnp.broadcast_to(atol, start[0].shape), method.rtol if job.probe else None
-        controller = stepping.WorstScenarioControl(method.rtol, tolerances, method.max_steps, status)
-        solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(step / longest, 1.0)
+        cap = (model.period or np.inf) / _STEPS_IN_PERIOD / longest
+        controller = stepping.WorstScenarioControl(method.rtol, tolerances, method.max_steps, status, cap)
+        solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(jnp.minimum(step / longest, cap), 1.0)
         if method.solver == "stiff":
             solver = Rodas4()
     else:

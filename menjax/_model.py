@@ -55,6 +55,7 @@ class Model:
         events: A function of `p` that returns a list of `Event`s.
         priors: The parameters and initial sizes that `fit` estimates by default, each with a prior (None: a wide one).
         vaccinated: Where a dose moves people, such as `{"S": "V"}`. `plan` needs it.
+        vaccine_take: The parameter that is the share of those people whom a dose does move. By default all.
         at_population: A function `(p, size)` that gives the parameters which must change with the size of the
             population, such as a number of births. `fit` uses it.
         solver: The default solver: "explicit" or "stiff".
@@ -79,6 +80,7 @@ class Model:
         events: Callable[[Parameters], Sequence[Event]] | None = None,
         priors: Mapping[str, Prior | None] | None = None,
         vaccinated: Mapping[str, str] | None = None,
+        vaccine_take: str | None = None,
         at_population: Callable[[Parameters, Any], Values] | None = None,
         solver: str = "explicit",
         description: str = "",
@@ -93,7 +95,7 @@ class Model:
         }
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.priors, self.vaccinated = dict(priors or {}), dict(vaccinated or {})
-        self.time_unit, self.solver = time_unit, solver
+        self.time_unit, self.solver, self.vaccine_take = time_unit, solver, vaccine_take
         self.period = None if period is None else float(POSITIVE.check(period, "`period`"))
         self._initial, self._flows, self._field = initial, flows, vector_field
         self._events, self._at_population = events, at_population
@@ -101,13 +103,20 @@ class Model:
 
         p = self.parameters()
         y = self.initial_state(p)
-        (traced_flows, _), self._reads_time = definition.trace(
-            "vector_field" if vector_field else "flows", self._evaluate, 0.0, y, p
-        )
+        label = "vector_field" if vector_field else "flows"
+        traced_flows, _ = definition.trace(label, self._evaluate, 0.0, y, p)
         self.routes = definition.read_routes(traced_flows, self.compartments, self.infected)
         self.totals = self._read_totals(totals or {})
-        definition.check_events(definition.trace("events", self._events_at, p)[0], self.compartments)
+        definition.check_events(definition.trace("events", self._events_at, p), self.compartments)
+        if flows is not None:
+            definition.warn_of_constant_drains(flows, 0.0, y, p)
         self._resized(p, y.total)
+
+        self._reads_time, _, in_rates = definition.inputs_read(self._all_numbers, 0.0, y, p)
+        (in_start,) = definition.inputs_read(self.initial_state, p)
+        # The parameters that set the initial state, and those among them that do nothing else.
+        self._in_start = tuple(key for key in p if in_start[key])
+        self._only_in_start = tuple(key for key in self._in_start if not in_rates[key])
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}>"
@@ -123,7 +132,8 @@ class Model:
             check_names("preset", [preset], self.presets, f"model {self.name!r}")
         defaults = {name: parameter.default for name, parameter in self.declared.items()}
         p = Parameters(defaults, (parameter.domain for parameter in self.declared.values()))
-        return p.replace(**(defaults | (self.presets[preset] if preset is not None else {}) | overrides))
+        base = p.replace(**(defaults | (self.presets[preset] if preset is not None else {})))
+        return Parameters(base, base._domains).replace(**overrides)
 
     def initial_state(self, p: Values | None = None, initial: Values | None = None) -> State:
         """The model's own starting state, or `initial`, where compartments that are left out are empty."""
@@ -187,6 +197,10 @@ class Model:
     def _events_at(self, p: Parameters) -> Sequence[Event]:
         return self._events(p) if self._events else []
 
+    def _all_numbers(self, t: Any, y: State, p: Parameters) -> Any:
+        events = [(event.time, event.share) for event in self._events_at(p)]
+        return self._derivatives(t, y.values(), p, list(self.routes)), events
+
     def _resized(self, p: Parameters, size: Any) -> Parameters:
         return p.replace(**self._at_population(p, size)) if self._at_population else p
 
@@ -198,6 +212,7 @@ class Model:
         definition.check_distinct("compartment", self.compartments, "parameter", self.declared)
         definition.check_moves(self.vaccinated, self.compartments, "`vaccinated`")
         check_names("compartment", self.infected, self.compartments, "`infected`")
+        check_names("parameter", filter(None, [self.vaccine_take]), self.declared, "`vaccine_take`")
         check_names("time unit", [self.time_unit], TIME_UNITS)
         check_names("default solver", [self.solver], SOLVERS[:2])
         check_names("parameter", self.priors, [*self.declared, *self.compartments], "`priors`")
@@ -219,6 +234,17 @@ class Model:
             read.setdefault("infections", infections)
         definition.check_distinct("compartment", self.compartments, "flow or total", [*self.routes, *read])
         return read
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"Give the model itself, such as mj.models.mena, not {model!r:.60}.")
+
+
+def resolve(model: Model, p: Values | None) -> Parameters:
+    """The first two arguments of most functions, checked."""
+    check_model(model)
+    return model._resolve(p)
 
 
 def _add(terms: Iterable[Any]) -> Any:

@@ -71,6 +71,7 @@ class Parameters(Named):
 
     _kind = "parameter"
     _domains: tuple[Domain, ...]
+    _chosen: frozenset[str] = frozenset()  # set by name, so that `fit` holds them fixed
 
     def __init__(self, values: Mapping[str, Any] | Iterable[tuple[str, Any]], domains: Iterable[Domain]) -> None:
         super().__init__(values)
@@ -81,7 +82,9 @@ class Parameters(Named):
         check_names(self._kind, values, self)
         domains = dict(zip(self, self._domains, strict=True))
         checked = {name: domains[name].check(value, f"Parameter {name!r}") for name, value in values.items()}
-        return type(self)({**self, **checked}, self._domains)
+        changed = type(self)({**self, **checked}, self._domains)
+        object.__setattr__(changed, "_chosen", self._chosen | set(values))
+        return changed
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         children, names = super().tree_flatten_with_keys()

@@ -14,9 +14,9 @@ from menjax._autodiff import both_modes
 from menjax._compile import tuned_jit
 from menjax._errors import InputError, SolveError, check_names
 from menjax._integrate import Job, Method, Solution, integrate
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, as_float, is_traced
-from menjax._parameters import Parameters
+from menjax._parameters import PROBABILITY, Parameters
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,8 +112,10 @@ def simulate(
         max_steps: About how many steps to allow between two times.
         throw: Whether a failure raises `SolveError`. Under a JAX transformation it cannot: check `ok`.
     """
+    p, ts = resolve(model, p), check_times(ts)
     job = Job(model, Method(solver or model.solver, rtol, atol, dt, max_steps), counted=tuple(model.routes))
-    p, ts = model._resolve(p), check_times(ts)
+    for event in model._events_at(p):
+        PROBABILITY.check(event.share, "An event's share")
     solution = _solve(job, p, model.initial_state(p, initial), ts)
     if throw and not is_traced(solution) and solution.status != stepping.OK:
         raise SolveError(f"The run of {model.name!r} failed: {_REMEDIES[int(solution.status)]}.")

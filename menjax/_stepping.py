@@ -83,6 +83,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
     atol: Any
     budget: int
     status: jax.Array
+    longest: Any
 
     def wrap(self, direction: Any) -> "WorstScenarioControl":
         return self
@@ -110,7 +111,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         keep = worst <= 1
         step = (t1 - t0) * jnp.clip(0.9 * worst ** (-0.5 / error_order), 0.2, 10.0)
         step = jnp.where(keep & (t1 >= 1), jnp.maximum(step, state.step), step)
-        step = jax.lax.stop_gradient(jnp.maximum(step, floor))
+        step = jax.lax.stop_gradient(jnp.maximum(jnp.minimum(step, self.longest), floor))
         start = jnp.where(keep, t1, t0)
         return keep, start, start + step, False, Control(step, state.taken + 1, status), diffrax.RESULTS.successful
 

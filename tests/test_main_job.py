@@ -15,6 +15,8 @@ from scipy.integrate import solve_ivp
 
 import menjax as mj
 from menjax.data._make_example import TRUTH, example_csv
+from menjax.fitting._setup import prepare
+from menjax.planning._campaign import with_campaign
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -73,6 +75,30 @@ def test_a_vaccine_with_no_efficacy_averts_nothing(example_fit):
     assert (plan.scenarios["averted"] == 0).all()
 
 
+def test_a_whole_set_of_parameters_changes_only_what_differs(example_fit):
+    plans = [mj.plan(example_fit, p=p) for p in ({"waning": 0.01}, example_fit.parameters.replace(waning=0.01))]
+    assert plans[0].scenarios.equals(plans[1].scenarios)
+
+
+def test_the_fit_is_a_run_of_the_model(example_fit):
+    fit = example_fit
+    cases = mj.simulate(fit.model, fit.parameters, fit.ts, initial=fit.initial).incidence("cases")
+    np.testing.assert_allclose(cases + fit.estimates["background"], fit.fitted["mean"], rtol=1e-5)
+
+
+def test_what_the_user_sets_is_not_estimated():
+    belt, cases = mj.models.belt, mj.read_cases(mj.data.EXAMPLE_FILE)
+    task = prepare(belt, cases, population=1e5, p=belt.parameters(amplitude=0.6), initial={"S": 99, "C": 1})
+    assert set(belt.priors) - set(task.priors) == {"amplitude", "initial_carriage", "initial_immunity"}
+    with pytest.raises(mj.InputError, match="follows from the population"):
+        prepare(mj.models.mena, cases, population=1e5, p={"Lambda": 5})
+
+
+def test_a_dose_moves_only_the_vaccines_take():
+    model = with_campaign(mj.models.campaign)
+    assert mj.simulate(model, {"campaign_coverage": 0.8}, [0, 1e-9]).final.S == pytest.approx(31_150 * (1 - 0.8 * 0.2))
+
+
 def test_a_plan_beyond_the_data_says_so(example_fit):
     with pytest.warns(mj.MenjaxWarning, match="beyond the data"):
         assert mj.plan(example_fit, coverage=0.5, start="2024-10-01").until == pd.Timestamp("2025-10-01")
@@ -84,7 +110,8 @@ def test_a_plan_beyond_the_data_says_so(example_fit):
         ({"coverage": 80}, "0.8 for 80%"),
         ({"start": "03/02/2024"}, "date such as"),
         ({"start": "2004-02-03"}, "check the year"),
-        ({"p": {"clearance": 0.1}}, "no longer holds"),
+        ({"p": {"beta": 0.0891}}, "part of the fit"),
+        ({"p": {"recovery": 1e-4, "mu": 0.01}}, "no longer holds"),
     ],
 )
 def test_mistaken_plans_are_refused(example_fit, arguments, message):

@@ -34,6 +34,7 @@ def one_flow(flow):
         ({"parameters": {"beta": 1, "gamma": 1, "items": 1}}, "is taken"),
         ({"parameters": {"beta": 1, "gamma": 1, "S": 1}}, "names both"),
         ({"parameters": {"beta": 1, "gamma": mj.Parameter(1.2, domain=mj.PROBABILITY)}}, "between 0 and 1, not 1.2"),
+        ({"parameters": {"beta": 1, "gamma": 1, "period": 1}}, "is taken"),
         ({"presets": {"fast": {"gama": 1}}}, "Did you mean 'gamma'"),
         ({"totals": {"cases": ["infecton"]}}, "Did you mean 'infection'"),
         ({"initial": {"S": -1}}, "at least 0"),
@@ -45,6 +46,11 @@ def one_flow(flow):
 def test_a_mistake_is_caught_at_definition(change, message):
     with pytest.raises(mj.InputError, match=message):
         sir.replace(**change)
+
+
+def test_a_parameter_that_is_itself_a_rate_counts_as_used():
+    assert mj.models.screening_counts._only_in_start == ()
+    assert mj.models.belt._only_in_start == ("initial_carriage", "initial_immunity")
 
 
 def test_overrides_follow_the_preset():
@@ -79,3 +85,22 @@ def test_belt_follows_its_equations(sizes, t):
         -p.fatality * p.recovery * I,
     ]
     np.testing.assert_allclose([change[1], change[2], change.sum()], expected, atol=1e-9)
+
+
+def test_a_rate_per_person_brings_a_warning():
+    with pytest.warns(mj.MenjaxWarning, match="'f' goes on when its source is empty"):
+        sir.replace(**one_flow(lambda y, p: Flow("I", "R", p.gamma)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: mj.r0("mena"),
+        lambda: mj.simulate("mena", None, [0, 1]),
+        lambda: mj.plan("results"),
+        lambda: mj.sensitivity(sir, None, mj.xi),
+    ],
+)
+def test_the_wrong_kind_of_argument_is_explained(call):
+    with pytest.raises(mj.InputError):
+        call()

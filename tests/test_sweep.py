@@ -1,7 +1,9 @@
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.integrate import odeint, quad
+from scipy.special import i0e
 from zoo import mass_action, sir, switched, troubled
 
 import menjax as mj
@@ -93,3 +95,19 @@ def test_the_progress_bar_goes_to_stderr(capsys):
 def test_mistakes_are_refused(arguments, message):
     with pytest.raises(mj.InputError, match=message):
         mj.sweep(sir, until=1, **arguments)
+
+
+def test_a_listed_scenario_keeps_its_own_start():
+    model = sir.replace(parameters=sir.declared | {"first": 1}, initial=lambda p: {"S": 1000, "I": p.first})
+    result = mj.sweep(model, {"beta": 0}, scenarios=[{"first": 50}, {"I": 5}], until=5, outputs="R")
+    np.testing.assert_allclose(result["R"], np.array([50, 5]) * (1 - np.exp(-1)), rtol=1e-6)
+    with pytest.raises(mj.InputError, match="only sets the initial state"):
+        mj.sweep(model, vary={"first": [1, 2]}, until=5, initial={"S": 1})
+
+
+def test_a_short_season_is_not_stepped_over():
+    def flows(t, y, p):
+        return {"f": mj.Flow("S", "R", p.beta * jnp.exp(300 * (jnp.cos(2 * np.pi * (t - 200) / 365) - 1)) * y.S)}
+
+    result = mj.sweep(sir.replace(flows=flows, period=365), vary={"beta": [0.1]}, until=730, outputs="S")
+    assert result["S"][0] == pytest.approx(999 * np.exp(-73 * i0e(300)), rel=1e-5)

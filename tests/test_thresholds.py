@@ -61,3 +61,30 @@ def test_periodic_r0_of_seir_makes_scipys_monodromy_neutral():
     monodromy = solve_ivp(linear, (0, 50), [1, 0, 0, 1], "DOP853", rtol=1e-12, atol=1e-14).y[:, -1].reshape(2, 2)
     assert np.abs(np.linalg.eigvals(monodromy)).max() == pytest.approx(1, abs=1e-7)
     assert r0 < 0.95 * mj.r0(model)
+
+
+def test_effective_r_with_a_denominator_for_each_group():
+    mixing = np.array([[0.5, 0.1], [0.3, 0.2]])
+
+    def flows(t, y, p):
+        force = mixing @ jnp.array([y.I / (y.S + y.I), y.J / (y.T + y.J)])
+        infections = {"a": Flow("S", "I", force[0] * y.S), "b": Flow("T", "J", force[1] * y.T)}
+        return infections | {"c": Flow("I", "S", p.gamma * y.I), "d": Flow("J", "T", p.gamma * y.J)}
+
+    model = mj.Model(
+        "two",
+        compartments=list("SITJ"),
+        infected=["I", "J"],
+        parameters={"gamma": 0.2},
+        flows=flows,
+        initial={"S": 990, "I": 10, "T": 200},
+    )
+    run = mj.simulate(model, None, [0, 10, 20, 40])
+    expected = [np.linalg.eigvals(y[[0, 2], None] * mixing / [1000, 200] / 0.2).real.max() for y in np.asarray(run.ys)]
+    np.testing.assert_allclose(mj.effective_r(model, None, run), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("model", "missing"), [(seir, "E"), (mj.models.mena, "C")])
+def test_a_carrier_left_out_of_infected_is_named(model, missing):
+    with pytest.raises(mj.InputError, match=f"'{missing}' is filled by infection"):
+        mj.r0(model.replace(infected=["I"]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from menjax._compile import quick_jit
 from menjax._errors import SolveError
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._rates import positions, steady_rates, uninfected
@@ -33,7 +33,7 @@ def disease_free(model: Model, p: Values | None = None, *, t: Any = None, initia
     >>> print(f"{mj.disease_free(mj.models.belt).S:.0f}")
     100000
     """
-    p = model._resolve(p)
+    p = resolve(model, p)
     y = disease_free_array(model, p, model.initial_state(p, initial), t)
     if not is_traced(y) and np.isnan(y).any():
         raise SolveError(NO_DISEASE_FREE_STATE.format(name=model.name))

@@ -16,7 +16,7 @@ import xarray as xr
 from menjax._batch import map_all
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._integrate import Job, Method, integrate, per_scenario
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import as_array
 from menjax._parameters import POSITIVE, PROBABILITY
 from menjax._priors import Transform
@@ -83,7 +83,7 @@ def ensemble(
         extinct_below: Infection has died out if fewer are infected at the end. By default one person, or a millionth
             of the population if that starts under 100, as in a model of proportions.
     """
-    p, ts = model._resolve(p), check_times(ts)
+    p, ts = resolve(model, p), check_times(ts)
     priors, start = read_ranges(model, p, random), model.initial_state(p, initial)
     check_count("runs", runs, 1, 10**7)
     check_count("seed", seed, 0, 2**63 - 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from menjax._compile import quick_jit
 from menjax._errors import MenjaxWarning, SolveError
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._rates import steady_rates
@@ -49,7 +49,7 @@ def equilibrium(model: Model, p: Values | None, near: Values, *, initial: Values
 
     Take `near` from `equilibria`. If none is found this raises `SolveError`, or under a transformation returns NaN.
     """
-    p = model._resolve(p)
+    p = resolve(model, p)
     y = _equilibrium(model, p, model.initial_state(p, near), model.initial_state(p, initial))
     if not is_traced(y) and np.isnan(y).any():
         raise SolveError(f"{model.name!r} has no equilibrium close to that state: take `near` from mj.equilibria.")

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from menjax._errors import InputError, MenjaxWarning, SolveError, check_count
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._priors import Prior, Transform
 from menjax.analysis._ranges import Ranges, read_ranges
 from menjax.analysis._sweep import sweep
@@ -99,7 +99,7 @@ def study_table(result: xr.Dataset) -> pd.DataFrame:
 
 def _priors(model: Model, p: Values | None, ranges: Ranges, options: dict[str, Any], seed: int) -> dict[str, Prior]:
     check_count("seed", seed, 0, 2**63 - 1)
-    return read_ranges(model, {**model._resolve(p), **model.initial_state(p, options.get("initial"))}, ranges)
+    return read_ranges(model, {**resolve(model, p), **model.initial_state(p, options.get("initial"))}, ranges)
 
 
 def _centred_ranks(values: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from menjax._compile import quick_jit
 from menjax._errors import InputError, SolveError, check_count
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._disease_free import disease_free_array
@@ -35,7 +35,7 @@ def periodic_r0(
     if model.period is None:
         raise InputError(f"{model.name!r} has no `period`: give it one, or use `r0`.")
     check_count("steps", steps, 8, 100_000)
-    p = model._resolve(p)
+    p = resolve(model, p)
     value = _periodic_r0(model, p, model.initial_state(p, initial), new_infections(model, new), steps)
     if not is_traced(value) and not np.isfinite(value):
         r0(model, p, new=new, initial=initial)  # raises the more exact error, if that is the cause

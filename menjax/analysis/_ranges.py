@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from menjax._errors import InputError, as_names, check_names
 from menjax._model import Model
 from menjax._priors import Prior, Uniform, as_prior
@@ -23,8 +25,8 @@ def read_ranges(model: Model, present: Mapping[str, Any], ranges: Ranges) -> dic
         domain, value = model._domain(name), float(present[name])
         if given is None and not value:
             raise InputError(f"{name!r} is 0, so it has no usual range: give it one, as (lower, upper).")
-        if isinstance(given, tuple | list):
-            domain.check(given, f"Each bound of {name!r}")
+        if isinstance(given, tuple | list | np.ndarray):
+            given = tuple(domain.check(given, f"Each bound of {name!r}").tolist())
         return as_prior(given or Uniform(value - _SPREAD * abs(value), value + _SPREAD * abs(value)), name, domain)
 
     return {name: distribution(name, given) for name, given in chosen.items()}

@@ -26,9 +26,10 @@ def steady_rates(model: Model, p: Parameters, y: Any, t: Any = None, counted: Se
 
 def time_treatment(model: Model) -> str:
     """How `steady_rates` takes time out of this model, in words for the user; empty if there is nothing to say."""
-    if not model._reads_time:
-        return ""
-    return "with the rates as they are at time 0" if model.period is None else "with the rates averaged over the season"
+    rates = (
+        "with the rates as they are at time 0" if model.period is None else "with the rates averaged over the season"
+    )
+    return " and ".join([*([rates] if model._reads_time else []), *(["without the events"] if model._events else [])])
 
 
 def positions(model: Model, names: Sequence[str]) -> np.ndarray:

@@ -10,13 +10,13 @@ import numpy as np
 
 from menjax._compile import quick_jit
 from menjax._errors import InputError, SolveError, as_names, check_names
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._disease_free import disease_free, disease_free_array
 from menjax.analysis._eigen import dominant_eigenvalue
 from menjax.analysis._rates import positions, steady_rates
-from menjax.analysis._structure import same_population
+from menjax.analysis._structure import never_infected, same_population
 
 if TYPE_CHECKING:
     from menjax._simulate import Trajectory
@@ -74,7 +74,7 @@ def next_generation(
     state: Values | None = None,
 ) -> NextGeneration:
     """The matrices behind `r0`, which describes the arguments."""
-    p = model._resolve(p)
+    p = resolve(model, p)
     y = None if state is None else as_array(model.initial_state(p, state))
     result = _next_generation(model, p, model.initial_state(p, initial), y, t, new_infections(model, new))
     if not is_traced(result) and not np.isfinite(result.r0):
@@ -89,7 +89,7 @@ def next_generation(
 
 def effective_r(model: Model, p: Values | None, trajectory: "Trajectory", *, new: Flows = None) -> jax.Array:
     """At each time of a run, how many one infection would cause if the rates and the state stayed as they are then."""
-    return _effective_r(model, model._resolve(p), trajectory.ts, trajectory.ys, new_infections(model, new))
+    return _effective_r(model, resolve(model, p), trajectory.ts, trajectory.ys, new_infections(model, new))
 
 
 def xi(model: Model, p: Values | None = None, *, initial: Values | None = None) -> jax.Array:
@@ -98,7 +98,7 @@ def xi(model: Model, p: Values | None = None, *, initial: Values | None = None) 
     Where no infection can be faster than that, R0 < xi makes the disease-free state globally stable. Between xi and
     1 an endemic state may exist, but need not. Works under every JAX transformation.
     """
-    p = model._resolve(p)
+    p = resolve(model, p)
     value = _xi(model, p, model.initial_state(p, initial))
     if not is_traced(value) and not np.isfinite(value):
         r0(model, p, initial=initial)  # raises, if R0 is the cause
@@ -125,37 +125,32 @@ def new_infections(model: Model, chosen: Flows = None) -> tuple[str, ...]:
     return flows
 
 
-def linearise(model: Model, p: Parameters, y: jax.Array, t: Any, new: tuple[str, ...]) -> tuple[jax.Array, jax.Array]:
-    """F and V at a state with no infection."""
-    jacobian = jax.jacfwd(partial(_rates_with, model, p, y, t, new))(jnp.zeros(len(model.infected)))
-    births = _arrivals(model, new) @ jacobian[len(y) :]
-    return births, births - jacobian[positions(model, model.infected)]
+def linearise(
+    model: Model, p: Parameters, y: jax.Array, t: Any, new: tuple[str, ...], weights: Any = 1.0
+) -> tuple[jax.Array, jax.Array]:
+    """F and V at a state with no infection. `weights` scale the flows in F."""
+    infected = positions(model, model.infected)
+    embed = np.eye(len(y))[:, infected]
+    jacobian = jax.jacfwd(lambda x: steady_rates(model, p, y + embed @ x, t, new))(jnp.zeros(len(infected)))
+    arrivals = np.array([[model.routes[flow].target == name for flow in new] for name in model.infected], dtype=float)
+    births = jacobian[len(y) :]
+    return arrivals @ (jnp.reshape(weights, (-1, 1)) * births), arrivals @ births - jacobian[infected]
 
 
-def _rates_with(model: Model, p: Parameters, y: jax.Array, t: Any, new: tuple[str, ...], more: Any) -> jax.Array:
-    """The derivatives and new infections with `more` people in the infected compartments."""
-    return steady_rates(model, p, y + np.eye(len(y))[:, positions(model, model.infected)] @ more, t, new)
+def _linearise_amid_infection(model: Model, p: Parameters, y: jax.Array, t: Any, new: tuple[str, ...]) -> Any:
+    """F and V with the susceptible and the populations of `y`.
 
-
-def _arrivals(model: Model, new: tuple[str, ...]) -> np.ndarray:
-    return np.array([[model.routes[flow].target == name for flow in new] for name in model.infected], dtype=float)
-
-
-def _dilution(model: Model, p: Parameters, y: jax.Array, t: Any, new: tuple[str, ...]) -> jax.Array:
-    """The part of F's derivatives that only says that one more infected person also enlarges the population.
-
-    A flow sum(b_j y_j) / N has the derivative b_j / N plus one common term for each j in N. Those j are the ones in
-    which it is not linear, and the term follows from the flow's own value.
+    Derivatives at `y` itself would also say that one more infected person enlarges a population. So the infected
+    first go back among the susceptible, which keeps every total, and each flow is then scaled to its source's size.
     """
-    infected, none = y[positions(model, model.infected)], jnp.zeros(len(model.infected))
-
-    def flows(more: jax.Array) -> jax.Array:
-        return _rates_with(model, p, y, t, new, more)[len(y) :]
-
-    in_total = jnp.diagonal(jax.jacfwd(jax.jacfwd(flows))(none), axis1=1, axis2=2) != 0
-    value, slope = jax.jvp(flows, (none,), (infected,))
-    counted = in_total @ infected
-    return _arrivals(model, new) @ (in_total * ((slope - value) / jnp.where(counted > 0, counted, jnp.inf))[:, None])
+    is_infected = np.isin(model.compartments, model.infected)
+    cleared = jnp.where(is_infected, 0.0, y) + never_infected(model) @ jnp.where(is_infected, y, 0.0)
+    kept = dict(
+        zip(model.compartments, jnp.where(cleared > 0, y, 1.0) / jnp.where(cleared > 0, cleared, 1.0), strict=True)
+    )
+    return linearise(
+        model, p, cleared, t, new, jnp.array([kept.get(model.routes[flow].source or "", 1.0) for flow in new])
+    )
 
 
 def _from_matrices(births: jax.Array, transitions: jax.Array) -> NextGeneration:
@@ -170,8 +165,7 @@ def _from_matrices(births: jax.Array, transitions: jax.Array) -> NextGeneration:
 def _next_generation(model: Model, p: Parameters, initial: State, y: Any, t: Any, new: tuple[str, ...]) -> Any:
     if y is None:
         return _from_matrices(*linearise(model, p, disease_free_array(model, p, initial, t), t, new))
-    births, transitions = linearise(model, p, y, t, new)
-    return _from_matrices(births - _dilution(model, p, y, t, new), transitions)
+    return _from_matrices(*_linearise_amid_infection(model, p, y, t, new))
 
 
 @partial(quick_jit, static_argnums=(0, 4))

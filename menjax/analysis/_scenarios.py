@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from menjax._errors import InputError, check_names
-from menjax._model import Model
+from menjax._model import Model, Values
+from menjax._parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,15 @@ class Scenarios:
         return {name: values[indices[dim]] for name, (dim, values) in self.coordinates.items()}
 
 
-def read_scenarios(model: Model, defaults: Mapping[str, Any], vary: Mapping[str, Any] | None, listed: Any) -> Scenarios:
-    """`defaults` fill in what one listed scenario sets and another leaves out."""
+def read_scenarios(
+    model: Model, p: Parameters, initial: Values | None, vary: Mapping[str, Any] | None, listed: Any
+) -> Scenarios:
+    def default(row: Mapping[str, Any], name: str) -> Any:
+        """For what one listed scenario sets and this one leaves out."""
+        if name not in model.compartments:
+            return p.get(name, 0.0)
+        return model.initial_state(p.replace(**{key: row[key] for key in row if key in p}), initial)[name]
+
     if vary is not None and not isinstance(vary, Mapping):
         raise InputError('`vary` must map names to their values, as in vary={"beta": [0.05, 0.1]}.')
     axes = {name: {name: _column(model, name, values)} for name, values in (vary or {}).items()}
@@ -45,7 +53,7 @@ def read_scenarios(model: Model, defaults: Mapping[str, Any], vary: Mapping[str,
             if not all(isinstance(row, Mapping) for row in listed):
                 raise InputError("`scenarios` must be a list of dicts, a dict of columns or a DataFrame.")
             names = dict.fromkeys(name for row in listed for name in row)
-            listed = {name: [row.get(name, defaults.get(name, 0.0)) for row in listed] for name in names}
+            listed = {name: [row[name] if name in row else default(row, name) for row in listed] for name in names}
         columns = {str(name): _column(model, str(name), values) for name, values in listed.items()}
         if len({len(values) for values in columns.values()}) != 1:
             raise InputError("`scenarios` needs at least one column, and all its columns must be of one length.")
@@ -54,6 +62,9 @@ def read_scenarios(model: Model, defaults: Mapping[str, Any], vary: Mapping[str,
         axes = {"scenario": columns} | axes
     if not axes:
         raise InputError('Nothing to sweep: give `vary`, as in vary={"beta": [0.05, 0.1]}, or `scenarios`.')
+    for name in model._only_in_start if initial is not None else ():
+        if any(name in axis for axis in axes.values()):
+            raise InputError(f"{name!r} only sets the initial state, which `initial` replaces: leave one of them out.")
     return Scenarios(axes)
 
 

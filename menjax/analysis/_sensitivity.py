@@ -1,5 +1,6 @@
 """Local sensitivity, by autodiff."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax._compile import quick_jit
-from menjax._model import Model, Values
+from menjax._errors import InputError
+from menjax._model import Model, Values, resolve
 from menjax._named import Named, is_traced
 from menjax._parameters import Parameters
 from menjax.analysis._reproduction import NextGeneration, new_infections, next_generation, r0
@@ -33,7 +35,9 @@ def sensitivity(
     >>> print(f"{mj.sensitivity(mj.models.mena).alpha:.4f}")
     -0.6219
     """
-    p = model._resolve(p)
+    p = resolve(model, p)
+    if function is not None and not _takes_one_argument(function):
+        raise InputError("`function` must take the parameters alone, as in lambda p: mj.xi(model, p).")
     if function is None:
         value, elasticities = r0_with_elasticities(model, p, new_infections(model))
     else:
@@ -41,6 +45,13 @@ def sensitivity(
     if not is_traced(value) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(value)):
         (function or partial(r0, model))(p)  # raises the failure, which passed as NaN under differentiation
     return elasticities
+
+
+def _takes_one_argument(function: Any) -> bool:
+    try:
+        return "model" not in inspect.signature(function).bind(None).arguments
+    except TypeError:
+        return False
 
 
 @partial(quick_jit, static_argnums=(0, 2))

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from menjax._errors import InputError
 from menjax._model import Model
+from menjax._named import State
 from menjax.analysis._rates import positions, uninfected
 
 
@@ -25,6 +27,7 @@ def same_population(model: Model) -> np.ndarray:
 @lru_cache(maxsize=128)
 def never_infected(model: Model) -> np.ndarray:
     """The matrix that returns the infected and the recovered to the susceptible compartment that they came from."""
+    _check_infected(model)
     entries = [(r.source, r.target) for r in model.routes.values() if r.infection and r.source and r.target]
     transfers = _transfers(model)
     susceptible = [name for name in uninfected(model) if name in dict(entries)] or list(uninfected(model)[:1])
@@ -41,6 +44,29 @@ def never_infected(model: Model) -> np.ndarray:
     spread(entries + transfers, lambda source, target: home[source])
     homes = [home.get(name, susceptible[0] if name in model.infected else name) for name in model.compartments]
     return np.eye(len(homes))[:, positions(model, homes)]
+
+
+def _check_infected(model: Model) -> None:
+    """Refuse a model in which a compartment that only infection fills, and that leads to more, is not `infected`."""
+    with jax.ensure_compile_time_eval():
+        start, p, infected = model.initial_state(), model.parameters(), positions(model, model.infected)
+
+    def changes(*empty: str) -> np.ndarray:
+        sizes = [np.float64(name not in empty) * start.total / len(start) for name in model.compartments]
+        flows, field = model._evaluate(np.float64(0), State(zip(model.compartments, sizes, strict=True)), p)
+        net = [sum(((f.target == n) - (f.source == n)) * float(f.rate) for f in flows.values()) for n in start]
+        return np.array(list(field.values()) if field else net, dtype=float)
+
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        if not (leak := changes(*model.infected)[infected].sum()) > 0:
+            return
+        for name in (name for name in uninfected(model) if start[name] < 0.5 * start.total):
+            index, without = model.compartments.index(name), changes(name, *model.infected)
+            if changes(name)[index] > without[index] and without[infected].sum() < 0.999 * leak:
+                raise InputError(
+                    f"In {model.name!r}, {name!r} is filled by infection and leads to more. Add it to `infected`, "
+                    "which is for everyone who carries the infection, ill or not."
+                )
 
 
 @lru_cache(maxsize=128)

@@ -14,7 +14,7 @@ import xarray as xr
 from menjax._batch import BLOCK, Kernel, map_chunks
 from menjax._errors import InputError, MenjaxWarning, as_names, check_names
 from menjax._integrate import Job, Method, integrate, per_scenario
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import POSITIVE, Parameters
 from menjax._progress import progress_bar
@@ -77,12 +77,12 @@ def sweep(
         solver, rtol, atol, dt, max_steps: As in `simulate`.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
-    p = model._resolve(p)
+    p = resolve(model, p)
     if is_traced(p, initial, vary):
         raise InputError("`sweep` cannot run under jit, grad or vmap: use jax.vmap over `simulate` there.")
     method = Method(solver or model.solver, rtol, atol, dt, max_steps)
     start = model.initial_state(p, initial)
-    table = read_scenarios(model, {**p, **start}, vary, scenarios)
+    table = read_scenarios(model, p, initial, vary, scenarios)
     wanted = _read_outputs(model, outputs, table)
     solved = {name: output for name, output in wanted.items() if output.kind != "r0"}
     times = _read_times(until, ts) if solved else np.zeros(1)

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from menjax._compile import quick_jit
 from menjax._errors import InputError
-from menjax._model import Model, Values
+from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax.analysis._disease_free import disease_free_array
 from menjax.analysis._rates import positions, steady_rates
@@ -32,7 +32,7 @@ class System:
     """A model at given parameters. States are rows, and come one at a time or `BATCH` at a time."""
 
     def __init__(self, model: Model, p: Values | None, initial: Values | None = None) -> None:
-        self.model, self.p = model, model._resolve(p)
+        self.model, self.p = model, resolve(model, p)
         if is_traced(self.p, initial):
             raise InputError(
                 "This result has no fixed size, so it cannot be found under jit, grad or vmap. Find it outside, and "

@@ -51,6 +51,7 @@ def bifurcate(
     if out is not None:
         check_writable(out)
     diagram = mj.bifurcation(*shared.load(model, preset, settings), parameter, bounds=_bounds(bounds))
+    shared.note_time_treatment(diagram.model)
     result = {name: getattr(diagram, name) for name in ("parameter", "bounds", "direction", "complete")}
     result |= {name: [vars(each) for each in getattr(diagram, name)] for name in ("thresholds", "folds", "hopfs")}
     print(_json(result) if as_json else diagram)
@@ -68,7 +69,9 @@ def critical(
     as_json: options.Json = False,
 ) -> None:
     """Find where R0 = 1, and where the endemic state vanishes."""
-    found = mj.critical_values(*shared.load(model, preset, settings), parameter, bounds=_bounds(bounds))
+    chosen, p = shared.load(model, preset, settings)
+    shared.note_time_treatment(chosen)
+    found = mj.critical_values(chosen, p, parameter, bounds=_bounds(bounds))
     result = {name: value for name, value in dataclasses.asdict(found).items() if not name.startswith("_")}
     print(_json(result | {"summary": repr(found)}) if as_json else found)
 
@@ -103,6 +106,8 @@ def sensitivity(
     check_names("method", [method], ["local", "prcc", "sobol"])
     chosen, p = shared.load(model, preset, settings)
     outputs = shared.names(of) or ["r0"]
+    if any(name in ("r0", "xi") or name.startswith("endemic_") for name in outputs):
+        shared.note_time_treatment(chosen)
     if method == "local":
         if vary or samples or len(outputs) > 1:
             raise InputError("Elasticities are of one output at the present values: for more, use --method prcc.")

@@ -101,6 +101,8 @@ def sweep(
         dt=dt,
         max_steps=max_steps,
     )
+    if "r0" in result.data_vars:
+        shared.note_time_treatment(chosen)
     _deliver(result, lambda: as_table(result), out)
     if result["status"].all():
         raise SolveError("Every scenario failed: run one with `menjax simulate` to see why.")

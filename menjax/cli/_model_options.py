@@ -21,14 +21,16 @@ def _checked_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
     def check(path: Path | None) -> Path | None:
         if path is not None:
             check_writable(path)
-            if suffixes and path.suffix.lower() not in suffixes:
+            if path.suffix.lower() not in suffixes:
                 raise InputError(f"Cannot tell the format of {path}: end its name with {' or '.join(suffixes)}.")
         return path
 
     return check
 
 
-OutFile = Annotated[Path | None, Option(metavar="FILE", callback=_checked_file(), help="Write here, not to stdout.")]
+OutFile = Annotated[
+    Path | None, Option(metavar="FILE", callback=_checked_file(".csv"), help="Write here, not to stdout.")
+]
 DatasetFile = Annotated[
     Path | None,
     Option(metavar="FILE", callback=_checked_file(".csv", ".nc"), help="A .csv or .nc file. By default stdout."),
@@ -45,7 +47,17 @@ def load(model: str, preset: str | None, settings: list[str] | None) -> tuple["M
     from menjax._loading import load_model
 
     chosen = load_model(model)
-    return chosen, chosen.parameters(preset, **options.numbers(settings, "--set"))
+    values = options.numbers(settings, "--set")
+    if sizes := [name for name in values if name in chosen.compartments]:
+        raise InputError(f"{sizes[0]!r} is a compartment, not a parameter: give starting sizes with --initial.")
+    return chosen, chosen.parameters(preset, **values)
+
+
+def note_time_treatment(model: "Model") -> None:
+    from menjax.analysis._rates import time_treatment
+
+    if time_treatment(model):
+        options.say(f"Note: R0 and equilibria are found {time_treatment(model)}.")
 
 
 def times(until: float, every: float | None) -> Any:

@@ -61,5 +61,6 @@ campaign = Model(
     initial={"S": 31_150, "C": 1000, "I_A": 300, "I_S": 150, "R": 468_800},
     priors=dict.fromkeys(["beta", "rho", "C", "I_A"]),
     vaccinated={"S": "R"},
+    vaccine_take="sigma",
     at_population=lambda p, size: {"pi": p.mu * size},
 )

@@ -55,6 +55,7 @@ screening = Model(
     initial=START,
     priors=dict.fromkeys(["beta", "sigma", "C", "I"]),
     vaccinated={"S": "R"},
+    vaccine_take="epsilon",
 )
 
 screening_counts = screening.replace(

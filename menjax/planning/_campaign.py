@@ -18,7 +18,8 @@ def with_campaign(model: Model) -> Model:
     """Doses reach people at random, whatever their state. Those that `model.vaccinated` does not move are wasted."""
 
     def events(p: Parameters) -> list[Event]:
-        return [*model._events_at(p), Event(p.campaign_time, model.vaccinated, p.campaign_coverage)]
+        moved = p.campaign_coverage * (p[model.vaccine_take] if model.vaccine_take else 1.0)
+        return [*model._events_at(p), Event(p.campaign_time, model.vaccinated, moved)]
 
     added = {
         "campaign_coverage": Parameter(0.0, "", "share of the population given a dose", PROBABILITY),

@@ -13,7 +13,7 @@ from menjax._errors import InputError, MenjaxWarning, SolveError
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, Domain
 from menjax.analysis._sweep import sweep
-from menjax.fitting._result import Fit, central_interval
+from menjax.fitting._result import Fit, central_interval, check_fit
 from menjax.fitting._setup import clock_of, default_cases, period_edges
 from menjax.planning._campaign import check_vaccinable, with_campaign
 
@@ -74,9 +74,10 @@ def plan(
         p: Other values for parameters that do not affect the fit, such as the vaccine's efficacy.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
+    check_fit(fit)
     check_vaccinable(fit.model)
     coverages, starts, until, delay = read_campaigns(coverage, start, until, delay, fit.fitted)
-    changed = {name: float(fit.model.parameters(**(p or {}))[name]) for name in p or {}}
+    changed = _changes(fit, p or {})
     starts = _default_starts(fit.fitted) if starts is None else starts
     first_day, last_day = fit.fitted["start"].iloc[0], fit.fitted["end"].iloc[-1]
     until = until or (last_day if starts[-1] <= last_day else starts[-1] + _YEAR)
@@ -121,6 +122,14 @@ def read_campaigns(
 
 def counted_flow(model: Model, observe: str) -> str:
     return default_cases(model) if observe in model.compartments else observe
+
+
+def _changes(fit: Fit, p: Mapping[str, float]) -> dict[str, float]:
+    given, fitted = fit.model._resolve(p), fit.parameters
+    changed = {name: float(given[name]) for name in p if given[name] != fitted[name]}
+    if bound := [name for name in changed if name in fit.priors or name in fit.model._in_start]:
+        raise InputError(f"{bound[0]!r} is part of the fit, which no longer holds if it changes: fit again with it.")
+    return changed
 
 
 def _default_starts(fitted: pd.DataFrame) -> pd.DatetimeIndex:

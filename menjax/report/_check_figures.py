@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy.special import ndtri
 
 from menjax.fitting._forecast import Backtest, Forecast
@@ -50,8 +51,9 @@ def profiles(result: Profiles, *, title: str = "") -> Figure:
             axes.set(xlabel=name, title=row["verdict"], ylim=(-2 * drop, 0.2))
             if 0 < 100 * points["value"].min() < points["value"].max():
                 axes.set_xscale("log")
-                axes.xaxis.set_major_formatter("{x:g}")
+                axes.xaxis.set(major_locator=LogLocator(numticks=4), major_formatter="{x:g}")
         figure.supylabel("Log-likelihood below the best", size=10)
+        figure.supxlabel("A fall below the line does not count if only another value's range causes it.", size=9)
     return figure
 
 

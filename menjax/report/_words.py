@@ -100,6 +100,9 @@ def _campaign_assumptions(plan: Plan) -> Iterator[str]:
         f"A campaign gives all its doses on one day, to people at random, and they protect after {plan.delay:g} days. "
         "Coverage is the share of the whole population given a dose."
     )
+    moves = ", ".join(f"{source} to {target}" for source, target in model.vaccinated.items())
+    moved = percent(float(values[model.vaccine_take])) if model.vaccine_take else "all"
+    yield f"A dose moves {moved} of those it reaches from {moves}."
     vaccine = [
         f"{parameter.meaning} {number(float(values[name]))}{parameter.unit.replace('1/', ' a ')}"
         for name, parameter in model.declared.items()
