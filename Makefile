@@ -20,7 +20,7 @@ lint: $(VENV)/.installed-lint
 
 bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/sweep.py
-	$(BIN)/python benchmarks/main_job.py
+	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/reading.py
 
 clean:
