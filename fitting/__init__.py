@@ -6,5 +6,18 @@ from menjax.fitting._forecast import Backtest, Forecast, backtest, forecast
 from menjax.fitting._profile import Profiles, profile
 from menjax.fitting._result import Fit
 from menjax.fitting._storage import load_fit
+from menjax.fitting._survey import Survey
 
-__all__ = ["Backtest", "Fit", "Forecast", "Profiles", "backtest", "compare", "fit", "forecast", "load_fit", "profile"]
+__all__ = [
+    "Backtest",
+    "Fit",
+    "Forecast",
+    "Profiles",
+    "Survey",
+    "backtest",
+    "compare",
+    "fit",
+    "forecast",
+    "load_fit",
+    "profile",
+]

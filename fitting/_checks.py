@@ -4,17 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from menjax._dates import DAY, DAYS_PER_UNIT
 from menjax._named import State
 from menjax.analysis._reproduction import has_r0
 from menjax.fitting._result import Fit
-from menjax.fitting._setup import depends_on_size
+from menjax.fitting._setup import Task, depends_on_size
+
+
+def concerns_in_advance(task: Task) -> Iterator[str]:
+    """What is worth knowing before waiting for the fit."""
+    period, ts = task.problem.model.period, task.inputs.ts
+    if period is not None and ts[-1] - ts[0] > 1.25 * period:
+        yield (
+            "The data span several seasons, but every season gets the same rates, so the fit may be slow and poor. "
+            "Fit one season, with --from and --to."
+        )
 
 
 def concerns(fit: Fit, given_start: State) -> Iterator[str]:
     yield from _of_the_search(fit)
     yield from _of_the_chains(fit)
     yield from _of_the_curve(fit)
+    yield from _of_the_surveys(fit)
     yield from _of_the_model(fit, given_start)
 
 
@@ -62,11 +72,15 @@ def _of_the_curve(fit: Fit) -> Iterator[str]:
         yield "The counts are highest at the very end, so the size of the outbreak is not yet known."
 
 
+def _of_the_surveys(fit: Fit) -> Iterator[str]:
+    for survey, share in zip(fit.surveys, fit._diagnostics["surveyed"], strict=True):
+        if abs(survey.positive - share * survey.tested) > 3 * np.sqrt(share * survey.tested) + 1:
+            found = survey.positive / survey.tested
+            yield f"The survey of {survey.date:%Y-%m-%d} found {found:.2%} infected, but the fit has {share:.2%}."
+
+
 def _of_the_model(fit: Fit, given_start: State) -> Iterator[str]:
-    model, table = fit.model, fit.fitted
-    days = (table["end"].iloc[-1] - table["start"].iloc[0]) / DAY
-    if model.period is not None and days > 1.25 * model.period * DAYS_PER_UNIT[model.time_unit]:
-        yield "The data span several seasons, but every season gets the same rates. Fit one with --from and --to."
+    model = fit.model
     if not 0.75 < fit._diagnostics["final_size"] / fit.population < 1.33:
         yield f"The model's population drifts to {fit._diagnostics['final_size']:,.0f}: check its births and deaths."
     rescaled = abs(fit.initial.total / given_start.total - 1) > 0.01 and model._at_population is None

@@ -14,7 +14,7 @@ from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._model import Model, Values
 from menjax._progress import progress_bar
 from menjax.analysis._reproduction import has_r0
-from menjax.fitting._checks import concerns
+from menjax.fitting._checks import concerns, concerns_in_advance
 from menjax.fitting._derived import Reproduction
 from menjax.fitting._draws import draw
 from menjax.fitting._likelihood import simulate_counts
@@ -24,6 +24,7 @@ from menjax.fitting._problem import Inputs, Problem
 from menjax.fitting._result import Fit, central_interval
 from menjax.fitting._search import Search, choose_starts, log_posterior, search
 from menjax.fitting._setup import Task, prepare
+from menjax.fitting._survey import Survey
 from menjax.surveillance._cases import Cases
 
 
@@ -35,6 +36,7 @@ def fit(
     p: Values | None = None,
     initial: Values | None = None,
     free: str | Iterable[str] | Mapping[str, Any] | None = None,
+    surveys: Survey | Iterable[Survey] = (),
     observe: str | None = None,
     likelihood: str = "negative_binomial",
     reporting: Any = None,
@@ -70,6 +72,7 @@ def fit(
         free: The parameters and initial sizes (in people) to estimate: names, or a dict from name to a prior, to
             (lower, upper) or to None. None takes the model's prior, or else a wide one round the present value.
             By default, all that the model has priors for, except those that `p` sets.
+        surveys: Carriage surveys within the span of the data, each a binomial count of the infected.
         observe: A flow or total, counted over each period, or a compartment, counted at each period's end. By
             default "cases", or else "infections".
         likelihood: "negative_binomial" or "poisson".
@@ -101,6 +104,7 @@ def fit(
         p=p,
         initial=initial,
         free=free,
+        surveys=surveys,
         observe=observe,
         likelihood=likelihood,
         reporting=reporting,
@@ -111,6 +115,7 @@ def fit(
         dt=dt,
         max_steps=max_steps,
     )
+    early = _warn(concerns_in_advance(task))
     rng, known = np.random.default_rng(seed), _earlier_optimum(task, warm_start)
     with progress_bar("Fitting", 3, progress) as advance:
         found = _optimise(
@@ -123,12 +128,14 @@ def fit(
         advance(1)
         result = _result(task, found, z, diagnostics, seed, rng)
         advance(1)
-    result = dataclasses.replace(
-        result, warnings=(*result.warnings, *concerns(result, model.initial_state(p, initial)))
-    )
-    for message in result.warnings:
-        warnings.warn(message, MenjaxWarning, stacklevel=2)
-    return result
+    return dataclasses.replace(result, warnings=early + _warn(concerns(result, model.initial_state(p, initial))))
+
+
+def _warn(concerns: Iterable[str]) -> tuple[str, ...]:
+    messages = tuple(concerns)
+    for message in messages:
+        warnings.warn(message, MenjaxWarning, stacklevel=3)
+    return messages
 
 
 def _earlier_optimum(task: Task, earlier: Fit | None) -> np.ndarray:
@@ -166,7 +173,7 @@ def _draw_by_smc(task: Task, found: Search, draws: int, rng: np.random.Generator
 def _result(
     task: Task, found: Search, drawn: np.ndarray, diagnostics: dict[str, Any], seed: int, rng: np.random.Generator
 ) -> Fit:
-    (problem, inputs, priors, cases), best = task, found.modes[0]
+    (problem, inputs, priors, cases, surveys), best = task, found.modes[0]
     z = np.column_stack([best.z, drawn])  # the estimate, then the draws
     runs = map_all(Evaluate(problem), inputs, z)
     r0s, elasticities = _reproduction(problem, inputs, z)
@@ -179,6 +186,7 @@ def _result(
     return Fit(
         model=problem.model,
         cases=cases,
+        surveys=surveys,
         population=float(inputs.population),
         observe=problem.observe,
         likelihood=problem.likelihood,
@@ -200,7 +208,8 @@ def _result(
         _mode=best.z,
         _covariance=best.covariance,
         _losses=found.losses,
-        _diagnostics=diagnostics | {"final_size": float(runs["final_size"][0])},
+        _diagnostics=diagnostics
+        | {"final_size": float(runs["final_size"][0]), "surveyed": runs["surveyed"][:, 0].tolist()},
         _given_initial=inputs.initial,
     )
 

@@ -145,6 +145,8 @@ def _forecaster(
 
 def _concerns(task: Task, prediction: Prediction) -> Iterator[str]:
     counts = task.inputs.counts
+    if task.surveys:
+        yield "A forecast uses the counts alone, and not the carriage surveys."
     if task.problem.model.period is not None and not prediction.earlier_seasons:
         yield "There is no earlier season to learn from, so the shape of this one leans on the model's priors."
     if blank := len(counts) - 1 - np.flatnonzero(~np.isnan(counts))[-1]:

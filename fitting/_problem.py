@@ -12,7 +12,9 @@ from menjax._model import Model
 from menjax._named import State, as_array
 from menjax._parameters import Parameters
 from menjax._priors import Transform
+from menjax.analysis._rates import positions
 from menjax.fitting._likelihood import OBSERVATION, log_likelihood
+from menjax.fitting._survey import survey_log_likelihood, survey_shares
 
 
 class Inputs(NamedTuple):
@@ -24,6 +26,7 @@ class Inputs(NamedTuple):
     population: Any
     ts: np.ndarray  # the edges of the periods
     counts: np.ndarray  # NaN where missing
+    surveys: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -73,8 +76,14 @@ class Problem:
         known = inputs.fixed | values
         reporting, background = (jnp.broadcast_to(known[name], true.shape) for name in ("reporting", "background"))
         mean = reporting * self.people_per_unit(inputs) * true + background
+        total, surveyed = log_likelihood(self.likelihood, inputs.counts, mean, known["dispersion"]), mean[:0]
+        if inputs.surveys.size:
+            infected = solution.states[:, positions(model, model.infected)].sum(1) / solution.states.sum(1)
+            surveyed = survey_shares(inputs.surveys, inputs.ts, infected)
+            total += survey_log_likelihood(inputs.surveys, surveyed)
         return {
-            "log_likelihood": log_likelihood(self.likelihood, inputs.counts, mean, known["dispersion"]),
+            "log_likelihood": total,
+            "surveyed": surveyed,
             "mean": mean,
             "values": jnp.stack([jnp.broadcast_to((known | {**p, **y0})[name], lanes) for name in self.names]),
             "final_size": solution.states[-1].sum(0) * self.people_per_unit(inputs),

@@ -21,6 +21,7 @@ from menjax.fitting._likelihood import OBSERVATION
 from menjax.fitting._problem import Problem
 from menjax.fitting._search import AGREEMENT
 from menjax.fitting._setup import Task, assemble
+from menjax.fitting._survey import Survey
 from menjax.surveillance._cases import Cases
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Fit:
     """A calibrated model, made by `fit` or `load_fit`. Printing it gives a summary.
 
     Attributes:
-        model, cases, population, observe, likelihood, seed: What was fitted, and how.
+        model, cases, surveys, population, observe, likelihood, seed: What was fitted, and how.
         priors: The prior of each estimated value.
         log_likelihood: At the estimate, with its constants and without the priors.
         converged: Whether the best start ended at a true optimum.
@@ -50,6 +51,7 @@ class Fit:
 
     model: Model
     cases: Cases
+    surveys: tuple[Survey, ...]
     population: float
     observe: str
     likelihood: str
@@ -169,7 +171,7 @@ class Fit:
         in_proportions = self._people_per_unit != 1
         problem = Problem(self.model, self._method, tuple(self.priors), self.observe, self.likelihood, in_proportions)
         values = {name: self._values[name].iloc[0] for name in self._values.columns}
-        return assemble(problem, self.priors, self.cases, self.population, values, self._given_initial)
+        return assemble(problem, self.priors, self.cases, self.surveys, self.population, values, self._given_initial)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`."""

@@ -16,6 +16,7 @@ from menjax._parameters import Domain, Parameters
 from menjax._priors import Prior, Transform, as_prior, wide_prior
 from menjax.fitting._likelihood import LIKELIHOODS, OBSERVATION, OBSERVATION_PRIORS
 from menjax.fitting._problem import Inputs, Problem
+from menjax.fitting._survey import Survey, read_surveys, survey_columns
 from menjax.surveillance._cases import Cases
 from menjax.surveillance._read import read_cases
 
@@ -28,6 +29,7 @@ class Task(NamedTuple):
     inputs: Inputs
     priors: dict[str, Prior]
     cases: Cases
+    surveys: tuple[Survey, ...]
 
 
 def prepare(
@@ -38,6 +40,7 @@ def prepare(
     p: Values | None = None,
     initial: Values | None = None,
     free: str | Iterable[str] | Mapping[str, Any] | None = None,
+    surveys: Survey | Iterable[Survey] = (),
     observe: str | None = None,
     likelihood: str = "negative_binomial",
     reporting: Any = None,
@@ -69,21 +72,30 @@ def prepare(
         raise InputError("Everything is fixed, so there is nothing to estimate: name something in `free`.")
     method = Method(solver or model.solver, rtol, None, dt, max_steps)
     problem = Problem(model, method, tuple(priors), observe, likelihood, bool(abs(y0.total - 1) < 1e-6))
-    return assemble(problem, priors, cases, population, {**model._resolve(p), **terms}, None if initial is None else y0)
+    values, start = {**model._resolve(p), **terms}, None if initial is None else y0
+    return assemble(problem, priors, cases, read_surveys(surveys, cases), population, values, start)
 
 
 def assemble(
-    problem: Problem, priors: dict[str, Prior], cases: Cases, population: float, values: Values, initial: State | None
+    problem: Problem,
+    priors: dict[str, Prior],
+    cases: Cases,
+    surveys: tuple[Survey, ...],
+    population: float,
+    values: Values,
+    initial: State | None,
 ) -> Task:
+    clock = clock_of(problem.model, cases)
     inputs = Inputs(
         {name: np.float64(values[name]) for name in (*problem.model.declared, *OBSERVATION) if name not in priors},
         Transform.of(priors.values()),
         initial,
         np.float64(population),
-        clock_of(problem.model, cases).times(period_edges(cases.table)),
+        clock.times(period_edges(cases.table)),
         cases.table["cases"].to_numpy(float),
+        survey_columns(surveys, clock),
     )
-    return Task(problem, inputs, priors, cases)
+    return Task(problem, inputs, priors, cases, surveys)
 
 
 def check_one_series(cases: Cases) -> None:

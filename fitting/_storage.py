@@ -19,6 +19,7 @@ from menjax._priors import PRIORS
 from menjax._runtime import __version__
 from menjax.fitting._likelihood import OBSERVATION
 from menjax.fitting._result import Fit
+from menjax.fitting._survey import Survey
 from menjax.surveillance._cases import Cases
 
 FORMAT_VERSION = 1
@@ -46,6 +47,7 @@ def fit_json(fit: Fit) -> str:
             **{key: value for key, value in vars(fit.cases).items() if key != "table"},
             "table": fit.cases.table.to_dict("list"),
         },
+        "surveys": [vars(survey) for survey in fit.surveys],
         "fitted": fit.fitted[["mean", "lower", "upper"]].to_dict("list"),
         "solver": dataclasses.asdict(fit._method),
         "initial": fit._given_initial,
@@ -97,6 +99,7 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
     return Fit(
         model=model,
         cases=cases,
+        surveys=tuple(Survey(**each) for each in document.get("surveys", [])),
         **{name: document[name] for name in _AS_THEY_ARE},
         priors={
             name: PRIORS[prior.pop("kind")](**{key: value for key, value in prior.items() if value is not None})

@@ -59,6 +59,7 @@ from .fitting._profile import Profiles as Profiles
 from .fitting._profile import profile as profile
 from .fitting._result import Fit as Fit
 from .fitting._storage import load_fit as load_fit
+from .fitting._survey import Survey as Survey
 from .planning._plan import Plan as Plan
 from .planning._plan import plan as plan
 from .report._page import write_report as write_report

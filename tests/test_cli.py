@@ -56,6 +56,7 @@ def test_a_users_model_is_fitted_and_planned_until_its_file_changes(menjax_comma
         (["simulate", "mena", "--until", "-1"], "above 0"),
         (["sweep", "mena", "--vary", "nu=0:1", "--until", "1"], "low:high:count"),
         (["sweep", "mena", "--vary", "nu=0,1", "--until", "1", "--out", "a.xlsx"], ".csv or .nc"),
+        (["run", "--survey", "2024-02-15=3%"], "31/1000"),
         (["fit", EXAMPLE], "--population"),
         (["fit", "nowhere.csv", "--population", "1000"], "nowhere.csv"),
         (["run", "--coverage", "80"], "0.8 for 80%"),

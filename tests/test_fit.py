@@ -66,6 +66,18 @@ def test_known_values_are_recovered(fit):
     assert fit.initial.total == pytest.approx(N)
 
 
+def test_a_survey_adds_its_binomial_term(table, tmp_path):
+    survey = mj.Survey("2021-04-07", 2400, 20_000)
+    fit = fit_sir(table, reporting=(0.01, 1), surveys=survey)
+    shares = mj.simulate(sir, fit.parameters, fit.ts, initial=fit.initial)["I"] / N
+    cases = np.nansum(stats.poisson.logpmf(table["cases"], fit.fitted["mean"]))
+    binomial = stats.binom.logpmf(2400, 20_000, np.interp(37.5, fit.ts, shares))
+    assert fit.log_likelihood == pytest.approx(cases + binomial, abs=1e-3)
+    assert np.interp(37.5, fit.ts, shares) == pytest.approx(0.12, abs=0.004)
+    fit.save(tmp_path / "fit.json")
+    assert mj.load_fit(tmp_path, sir).surveys == (survey,)
+
+
 def test_a_warm_start_needs_no_search(table, fit):
     with pytest.warns(mj.MenjaxWarning):
         assert not fit_sir(table, starts=1, max_iterations=2).converged
@@ -159,6 +171,7 @@ def test_prevalence_in_the_boarding_school(shared, tmp_path):
         ({"observe": "infectons"}, "Did you mean 'infections'"),
         ({"reporting": 20}, "at most 1"),
         ({"dispersion": 5}, "Poisson counts have no"),
+        ({"surveys": [mj.Survey("2020-01-01", 1, 10)]}, "outside the data"),
         ({"starts": 0}, "whole number"),
     ],
 )

@@ -94,6 +94,12 @@ def test_what_the_user_sets_is_not_estimated():
         prepare(mj.models.mena, cases, population=1e5, p={"Lambda": 5})
 
 
+def test_several_seasons_are_warned_of_before_the_fit():
+    table = pd.DataFrame({"date": pd.date_range("2020-01-06", periods=104, freq="7D"), "cases": 5})
+    with warnings.catch_warnings(action="error"), pytest.raises(mj.MenjaxWarning, match="several seasons"):
+        mj.fit(mj.models.belt, table, population=1e5)
+
+
 def test_a_dose_moves_only_the_vaccines_take():
     model = with_campaign(mj.models.campaign)
     assert mj.simulate(model, {"campaign_coverage": 0.8}, [0, 1e-9]).final.S == pytest.approx(31_150 * (1 - 0.8 * 0.2))

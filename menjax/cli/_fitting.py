@@ -1,6 +1,7 @@
 """The options of every command that fits a model, and writing its results."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -57,6 +58,9 @@ class Modelling:
 
 @dataclasses.dataclass(frozen=True)
 class Fitting(Modelling):
+    survey: Annotated[
+        list[str] | None, Option(metavar="DATE=POSITIVE/TESTED", help="A carriage survey. Repeatable.")
+    ] = None
     starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
     warm_start: Annotated[Path | None, Option(metavar="DIR", help="Start from this earlier fit too.")] = None
     method: Annotated[str, Option(metavar="smc|nuts", help="How to draw from the posterior.")] = "smc"
@@ -69,9 +73,16 @@ class Fitting(Modelling):
 
         population, given = population_of(counts, self.population), self.arguments(model)
         given |= {name: getattr(self, name) for name in ("starts", "method", "draws", "chains", "seed")}
+        given["surveys"] = [_survey(text) for text in self.survey or []]
         earlier = None if self.warm_start is None else mj.load_fit(self.warm_start, model)
         options.say(f"Fitting {model.name} to a population of {population:,.0f}...")
         return mj.fit(model, counts, warm_start=earlier, **given)
+
+
+def _survey(text: str) -> "mj.Survey":
+    if not (parts := re.fullmatch(r"([^=]+)=\s*(\d+)\s*/\s*(\d+)\s*", text)):
+        raise InputError(f"--survey takes a date and two counts, as in 2024-02-15=31/1000, not {text!r}.")
+    return mj.Survey(parts[1], int(parts[2]), int(parts[3]))
 
 
 def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases") -> None:

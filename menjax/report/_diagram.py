@@ -20,7 +20,7 @@ def flow_diagram(model: Model) -> Figure:
     if size > _MOST_COMPARTMENTS:
         raise InputError(f"A diagram holds up to {_MOST_COMPARTMENTS} compartments: read the list of flows instead.")
     angles = np.pi - 2 * np.pi * np.arange(size) / size
-    places = dict(zip(model.compartments, np.exp(1j * angles), strict=True))
+    places = dict(zip(_ring_order(model), np.exp(1j * angles), strict=True))
     radius = min(0.14, 1.2 / size)
     arrows = defaultdict(list)
     for name, route in model.routes.items():
@@ -38,10 +38,36 @@ def flow_diagram(model: Model) -> Figure:
                 _outside_arrow(axes, places[source or target or ""], radius, source is None, "\n".join(names), colour)
             else:
                 bend = 0.16 if (target, source) in arrows else 0.0
-                _inside_arrow(axes, places[source], places[target], radius, bend, "\n".join(names), colour)
+                _inside_arrow(
+                    axes, places[source], places[target], radius, bend, "\n".join(map(_wrapped, names)), colour
+                )
         axes.set(xlim=(-2, 2), ylim=(-1.65, 1.65), aspect="equal", title=f"{model.name}: flows")
         axes.set_axis_off()
     return figure
+
+
+def _ring_order(model: Model) -> list[str]:
+    """The declared order, with compartments moved for as long as that lessens the arrows that cross."""
+    links = {frozenset((r.source, r.target)) for r in model.routes.values() if r.source and r.target}
+
+    def crossings(order: list[str]) -> int:
+        chords = [sorted(order.index(name) for name in link) for link in links]
+        return sum(a < c < b < d for a, b in chords for c, d in chords)
+
+    def moved(order: list[str], name: str, place: int) -> list[str]:
+        others = [other for other in order if other != name]
+        return [*others[:place], name, *others[place:]]
+
+    order = list(model.compartments)
+    while True:
+        best = min((moved(order, name, i) for name in order[1:] for i in range(1, len(order))), key=crossings)
+        if crossings(best) >= crossings(order):
+            return order
+        order = best
+
+
+def _wrapped(name: str) -> str:
+    return name.replace("_", "_\n", 1) if len(name) > 15 else name
 
 
 def _xy(point: complex) -> tuple[float, float]:

@@ -84,6 +84,11 @@ def assumptions(fit: Fit, plan: Plan | None) -> Iterator[str]:
         f"{number(values['background'])} a {period_name(fit.fitted)} from other causes, with "
         f"{'Poisson' if fit.likelihood == 'poisson' else 'negative binomial'} noise. Missing periods are left out."
     )
+    for survey, share in zip(fit.surveys, fit._diagnostics.get("surveyed", []), strict=True):
+        yield (
+            f"The survey of {day(survey.date)} is taken as a random sample: {survey.positive:,} of {survey.tested:,} "
+            f"were infected ({percent(survey.positive / survey.tested)}), where the fit has {percent(share)}."
+        )
     if fit.on_prior:
         yield f"The data say little about {', '.join(fit.on_prior)}. Results depend on the priors in the table above."
     yield "Intervals cover the estimated values alone, not the fixed ones nor the choice of model."
