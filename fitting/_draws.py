@@ -1,7 +1,7 @@
-"""Draws from the posterior: Laplace draws, corrected by sequential Monte Carlo.
+"""Draws from the posterior, by sequential Monte Carlo.
 
 Case counts pin parameters to a thin, curved ridge. Plain Laplace draws fall off it, and give epidemics unlike the
-data. So they are reweighted towards the posterior in stages, with Metropolis moves between the stages.
+data. So walkers are reweighted towards the posterior in stages, with Metropolis moves between the stages.
 """
 
 from collections import deque
@@ -17,6 +17,7 @@ _WALKERS = 256
 _TAIL_DEGREES = 6
 _KEPT_SHARE = 0.6  # of the effective sample size, at each stage
 _MAX_STAGES = 40
+_MOVES_FROM_PRIOR = 300
 
 
 class Mode(NamedTuple):
@@ -58,7 +59,28 @@ def draw(
     moves: int,
     rng: np.random.Generator,
 ) -> Draws:
-    """`wanted` draws, from walkers that each make at most about `moves` Metropolis moves."""
+    """`wanted` draws, from walkers that each make at most about `moves` Metropolis moves.
+
+    Walkers that set out from the prior reach the far ends of a ridge, which those from the optima miss. The optima
+    serve if the posterior is nearly normal, if moves are scarce, or if the others did not get as high as the best.
+    """
+    best, dimension = modes[0], len(modes[0].z)
+    trial = best.sample(_WALKERS, rng)
+    gain = np.nan_to_num(log_posterior(trial) - best.log_density(trial), nan=-np.inf, neginf=-np.inf)
+    if moves >= _MOVES_FROM_PRIOR and _next_increment(gain, 1.0) < 1:
+        found = _anneal(log_posterior, [Mode(np.zeros(dimension), 0.0, np.eye(dimension))], wanted, moves, rng)
+        if found.memory < 0.6 and np.median(log_posterior(found.z[:, :_WALKERS])) > -best.loss - dimension - 3:
+            return found
+    return _anneal(log_posterior, modes, wanted, moves, rng)
+
+
+def _anneal(
+    log_posterior: Callable[[np.ndarray], np.ndarray],
+    modes: Sequence[Mode],
+    wanted: int,
+    moves: int,
+    rng: np.random.Generator,
+) -> Draws:
     size = max(_WALKERS, 16 * len(modes[0].z))
     masses = softmax([0.5 * np.linalg.slogdet(mode.covariance)[1] - mode.loss for mode in modes])
     shares = 0.8 * masses + 0.2 / len(modes)
@@ -75,7 +97,7 @@ def draw(
                     break
                 # Each half of the walkers learns from the other, since a walker that shaped its own proposal is biased.
                 recent.append(np.hsplit(cloud.z, 2))
-                # The ridge is a curve over the optimum's axes where it bends hard, and over the walkers' own elsewhere.
+                # A ridge that bends hard is no curve over the walkers' own axes, so those of the start take turns.
                 axes = None if count % 20 else modes[0].covariance
                 guides = [RidgeProposal(np.hstack([halves[side] for halves in recent]), axes) for side in (1, 0)]
             proposals = (guide.propose(z, rng) for guide, z in zip(guides, np.hsplit(cloud.z, 2), strict=True))
