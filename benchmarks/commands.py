@@ -18,7 +18,11 @@ def measure(arguments: list[str]) -> None:
         for label in ("cold", "cached"):
             start = time.perf_counter()
             subprocess.run(
-                command, env=os.environ | {"XDG_CACHE_HOME": folder}, cwd=folder, check=True, capture_output=True
+                command,
+                env=os.environ | {"XDG_CACHE_HOME": f"{folder}/cache"},
+                cwd=folder,
+                check=True,
+                capture_output=True,
             )
             print(f"{' '.join(arguments)}: {label} {time.perf_counter() - start:.1f} s")
 

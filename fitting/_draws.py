@@ -68,15 +68,17 @@ def draw(
     trial = best.sample(_WALKERS, rng)
     gain = np.nan_to_num(log_posterior(trial) - best.log_density(trial), nan=-np.inf, neginf=-np.inf)
     if moves >= _MOVES_FROM_PRIOR and _next_increment(gain, 1.0) < 1:
-        found = _anneal(log_posterior, [Mode(np.zeros(dimension), 0.0, np.eye(dimension))], wanted, moves, rng)
+        prior = Mode(np.zeros(dimension), 0.0, np.eye(dimension))
+        found = _anneal(log_posterior, [prior], best, wanted, moves, rng)
         if found.memory < 0.6 and np.median(log_posterior(found.z[:, :_WALKERS])) > -best.loss - dimension - 3:
             return found
-    return _anneal(log_posterior, modes, wanted, moves, rng)
+    return _anneal(log_posterior, modes, best, wanted, moves, rng)
 
 
 def _anneal(
     log_posterior: Callable[[np.ndarray], np.ndarray],
     modes: Sequence[Mode],
+    best: Mode,
     wanted: int,
     moves: int,
     rng: np.random.Generator,
@@ -97,8 +99,8 @@ def _anneal(
                     break
                 # Each half of the walkers learns from the other, since a walker that shaped its own proposal is biased.
                 recent.append(np.hsplit(cloud.z, 2))
-                # A ridge that bends hard is no curve over the walkers' own axes, so those of the start take turns.
-                axes = None if count % 20 else modes[0].covariance
+                # A ridge that bends hard is no curve over the walkers' own axes, so the optimum's take turns.
+                axes = None if count % 20 else best.covariance
                 guides = [RidgeProposal(np.hstack([halves[side] for halves in recent]), axes) for side in (1, 0)]
             proposals = (guide.propose(z, rng) for guide, z in zip(guides, np.hsplit(cloud.z, 2), strict=True))
             proposed, log_ratio = map(np.hstack, zip(*proposals, strict=True))
