@@ -9,14 +9,13 @@ from typer import Argument, Option
 import menjax as mj
 from menjax._files import check_writable, csv_text
 from menjax.cli import _options as options
-from menjax.cli._fitting import Fitting, write_results
+from menjax.cli._fitting import RESULTS, BesideFit, FitFolder, Fitting, MovedModel, open_fit, write_results
 from menjax.cli._options import say
 from menjax.cli._reading import File, Reading, read
 
 if TYPE_CHECKING:
     from menjax import Fit, Plan
 
-_RESULTS = Path("results")
 _FROM_A_FIT = ("scenarios.csv", "posterior.nc", "profile.csv", "profile.png")
 
 
@@ -43,7 +42,7 @@ class Campaigns:
 @options.with_groups
 def run(
     file: Annotated[Path | None, Argument(help="Cases, as for `read`. Without it, a simulated example.")] = None,
-    out: options.OutFolder = _RESULTS,
+    out: options.OutFolder = RESULTS,
     *,
     fitting: Fitting,
     campaigns: Campaigns,
@@ -75,7 +74,7 @@ def run(
 
 
 @options.with_groups
-def fit(file: File, out: options.OutFolder = _RESULTS, *, fitting: Fitting, reading: Reading) -> None:
+def fit(file: File, out: options.OutFolder = RESULTS, *, fitting: Fitting, reading: Reading) -> None:
     """Calibrate a model to a file of cases."""
     from menjax._loading import load_model
 
@@ -86,19 +85,16 @@ def fit(file: File, out: options.OutFolder = _RESULTS, *, fitting: Fitting, read
 
 @options.with_groups
 def plan(
-    fit_dir: Annotated[Path, Argument(help="The --out folder of `menjax fit`.")],
-    out: Annotated[Path | None, Option(metavar="DIR", help="The folder for the results. By default FIT_DIR.")] = None,
+    fit_dir: FitFolder,
+    out: BesideFit = None,
     *,
     campaigns: Campaigns,
-    model: Annotated[str | None, Option("--model", metavar="MODEL", help="The fit's model, if it has moved.")] = None,
+    model: MovedModel = None,
     settings: options.Settings = None,
 ) -> None:
     """Compare a campaign's coverages and dates, from a fit."""
-    from menjax._loading import load_model
 
-    out = out or (fit_dir if fit_dir.is_dir() else fit_dir.parent)
-    check_writable(out, folder=True)
-    fitted = mj.load_fit(fit_dir, load_model(model) if model else None)
+    fitted, out = open_fit(fit_dir, model, out)
     for message in fitted.warnings:
         say(f"Warning: {message}")
     _write(out, fitted, mj.plan(fitted, **campaigns.arguments(), p=options.numbers(settings, "--set")))

@@ -6,18 +6,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import menjax as mj
 from menjax._errors import InputError
-from menjax._files import write_files
+from menjax._files import check_writable, write_files
 from menjax.cli import _options as options
 from menjax.cli._model_options import ranges
 
 if TYPE_CHECKING:
     from menjax import Cases, Fit, Model
 
+RESULTS = Path("results")
 _LABEL = "SIMULATED.txt"
+
+FitFolder = Annotated[Path, Argument(help="The --out folder of `menjax fit`.")]
+BesideFit = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results. By default FIT_DIR.")]
+MovedModel = Annotated[str | None, Option("--model", metavar="MODEL", help="The fit's model, if it has moved.")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +88,15 @@ def _survey(text: str) -> "mj.Survey":
     if not (parts := re.fullmatch(r"([^=]+)=\s*(\d+)\s*/\s*(\d+)\s*", text)):
         raise InputError(f"--survey takes a date and two counts, as in 2024-02-15=31/1000, not {text!r}.")
     return mj.Survey(parts[1], int(parts[2]), int(parts[3]))
+
+
+def open_fit(fit_dir: Path, model: str | None, out: Path | None) -> tuple["Fit", Path]:
+    """A saved fit, and the folder for what is made from it."""
+    from menjax._loading import load_model
+
+    out = out or (fit_dir if fit_dir.is_dir() else fit_dir.parent)
+    check_writable(out, folder=True)
+    return mj.load_fit(fit_dir, load_model(model) if model else None), out
 
 
 def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases") -> None:

@@ -9,14 +9,13 @@ import menjax as mj
 from menjax._errors import InputError
 from menjax._files import check_writable, csv_text
 from menjax.cli import _options as options
-from menjax.cli._fitting import Modelling, write_results
+from menjax.cli._fitting import RESULTS, BesideFit, FitFolder, Modelling, MovedModel, open_fit, write_results
 from menjax.cli._model_options import Seed, names
 from menjax.cli._reading import File, Reading
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_RESULTS = Path("results")
 Horizon = Annotated[int, Option(help="How many periods ahead.")]
 FileOrFit = Annotated[Path, Argument(metavar="FILE", help="Cases, as for `read`; or the --out folder of `fit`.")]
 
@@ -25,7 +24,7 @@ FileOrFit = Annotated[Path, Argument(metavar="FILE", help="Cases, as for `read`;
 def forecast(
     file: FileOrFit,
     horizon: Horizon = 4,
-    out: options.OutFolder = _RESULTS,
+    out: options.OutFolder = RESULTS,
     seed: Seed = 0,
     *,
     modelling: Modelling,
@@ -44,7 +43,7 @@ def backtest(
     horizon: Horizon = 4,
     since: Annotated[str | None, Option(metavar="DATE", help="The first origin.")] = None,
     months: Annotated[str | None, Option(metavar="LIST", help="Only origins in these months, as in 2,3,4.")] = None,
-    out: options.OutFolder = _RESULTS,
+    out: options.OutFolder = RESULTS,
     seed: Seed = 0,
     *,
     modelling: Modelling,
@@ -59,18 +58,15 @@ def backtest(
 
 
 def profile(
-    fit_dir: Annotated[Path, Argument(help="The --out folder of `menjax fit`.")],
+    fit_dir: FitFolder,
     of: Annotated[list[str] | None, Option(metavar="NAME", help="An estimated value, or r0. By default all.")] = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="The folder for the results. By default FIT_DIR.")] = None,
-    model: Annotated[str | None, Option("--model", metavar="MODEL", help="The fit's model, if it has moved.")] = None,
+    out: BesideFit = None,
+    model: MovedModel = None,
 ) -> None:
     """Say which values the data determine."""
-    from menjax._loading import load_model
     from menjax.report._style import simulated_label
 
-    out = out or (fit_dir if fit_dir.is_dir() else fit_dir.parent)
-    check_writable(out, folder=True)
-    fitted = mj.load_fit(fit_dir, load_model(model) if model else None)
+    fitted, out = open_fit(fit_dir, model, out)
     result, label = mj.profile(fitted, names(of)), simulated_label(fitted.cases)
     table = result.summary.rename_axis("name").reset_index()
     write_results(out, _files("profile", table, mj.plot.profiles(result, title=label)), fitted.cases)
