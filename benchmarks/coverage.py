@@ -18,10 +18,11 @@ PRIORS = {name: as_prior(prior, name, MODEL.declared[name].domain) for name, pri
 PRIORS |= {name: OBSERVATION_PRIORS[name] for name in ("background", "dispersion")}
 
 
-def simulated_season(rng: np.random.Generator) -> tuple[dict[str, float], np.ndarray]:
+def simulated_season(rng: np.random.Generator, **given: float) -> tuple[dict[str, float], np.ndarray]:
     """Seasons are kept or dropped on their counts alone, which leaves a correct posterior calibrated."""
     while True:
         truth = dict(zip(PRIORS, Transform.of(PRIORS.values())(rng.standard_normal(len(PRIORS))).tolist(), strict=True))
+        truth |= given
         p = {name: truth[name] for name in MODEL.priors}
         run = mj.simulate(MODEL, p, 7.0 * np.arange(WEEKS + 1))
         mean = np.asarray(run.incidence("cases") / run.ys[0].sum()) * POPULATION + truth["background"]

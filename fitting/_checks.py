@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from menjax._named import State
+from menjax._dates import DAY
 from menjax.analysis._reproduction import has_r0
 from menjax.fitting._result import Fit
 from menjax.fitting._setup import Task, depends_on_size
@@ -13,19 +13,25 @@ from menjax.fitting._setup import Task, depends_on_size
 def concerns_in_advance(task: Task) -> Iterator[str]:
     """What is worth knowing before waiting for the fit."""
     period, ts = task.problem.model.period, task.inputs.ts
-    if period is not None and ts[-1] - ts[0] > 1.25 * period:
+    if period is not None and ts[-1] - ts[0] > 1.25 * period and not task.history.terms:
         yield (
             "The data span several seasons, but every season gets the same rates, so the fit may be slow and poor. "
-            "Fit one season, with --from and --to."
+            "Let a parameter vary, as in --varying beta=season, or fit one season with --from and --to."
         )
+    for campaign in task.history.campaigns:
+        if campaign.start + campaign.delay * DAY < task.cases.table["start"].iloc[0]:
+            yield (
+                f"The campaign of {campaign.start:%Y-%m-%d} comes before the data, and is taken to protect from their "
+                "first day, with no waning before it. Add periods with blank counts to reach back to it."
+            )
 
 
-def concerns(fit: Fit, given_start: State) -> Iterator[str]:
+def concerns(fit: Fit) -> Iterator[str]:
     yield from _of_the_search(fit)
     yield from _of_the_chains(fit)
     yield from _of_the_curve(fit)
     yield from _of_the_surveys(fit)
-    yield from _of_the_model(fit, given_start)
+    yield from _of_the_model(fit)
 
 
 def _of_the_search(fit: Fit) -> Iterator[str]:
@@ -37,6 +43,10 @@ def _of_the_search(fit: Fit) -> Iterator[str]:
         yield f"The data press {', '.join(fit.on_bound)} against a bound: check the bound, and the model."
     if fit._diagnostics.get("memory", 0) > 0.6:
         yield "The draws mixed slowly, so intervals may be too narrow. Compare with another seed."
+    if fit._diagnostics.get("unfinished_share", 0) > 0.2:
+        yield "Many refits stopped short of their optimum, so intervals may be too narrow. Vary fewer parameters."
+    if (share := fit._diagnostics.get("off_ridge_share", 0)) > 0.1:
+        yield f"{share:.0%} of the Laplace draws do not fit the data, so bands and plans are wrong. Use 'smc'."
     if fit._diagnostics.get("failed_share", 0) > 0.1:
         yield "The solver failed on many plausible values, which the intervals leave out. Try the solver 'stiff'."
 
@@ -68,7 +78,13 @@ def _of_the_curve(fit: Fit) -> Iterator[str]:
         yield f"Only {inside:.0%} of the counts lie in the 95% band: the model does not follow these data."
     elif fit.estimates.get("dispersion", np.inf) < 1:
         yield "The counts scatter very widely round the fitted curve: the model explains little of these data."
-    if len(seen) - 1 - int(np.argmax(counts.to_numpy())) < 2:
+    for label, stream in fit.streams.items():
+        known = stream.dropna(subset="cases")
+        if (inside := known["cases"].between(known["lower"], known["upper"]).mean()) < 0.8:
+            yield f"Only {inside:.0%} of the counts of {label} lie in their 95% band: the model does not follow them."
+    if counts.nunique() == 1:
+        yield "Every count is the same, which real counts seldom are: check the file. They show no season or outbreak."
+    elif len(seen) - 1 - int(np.argmax(counts.to_numpy())) < 2:
         yield "The counts are highest at the very end, so the size of the outbreak is not yet known."
 
 
@@ -79,8 +95,8 @@ def _of_the_surveys(fit: Fit) -> Iterator[str]:
             yield f"The survey of {survey.date:%Y-%m-%d} found {found:.2%} infected, but the fit has {share:.2%}."
 
 
-def _of_the_model(fit: Fit, given_start: State) -> Iterator[str]:
-    model = fit.model
+def _of_the_model(fit: Fit) -> Iterator[str]:
+    model, given_start = fit.model, fit.model.initial_state(None, fit._given_initial)
     if not 0.75 < fit._diagnostics["final_size"] / fit.population < 1.33:
         yield f"The model's population drifts to {fit._diagnostics['final_size']:,.0f}: check its births and deaths."
     rescaled = abs(fit.initial.total / given_start.total - 1) > 0.01 and model._at_population is None

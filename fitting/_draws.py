@@ -38,6 +38,11 @@ class Mode(NamedTuple):
         return -(_TAIL_DEGREES + len(z)) / 2 * np.log1p(distance / _TAIL_DEGREES) - np.log(np.diag(root)).sum()
 
 
+def masses(modes: Sequence[Mode]) -> np.ndarray:
+    """Each mode's share of the posterior, by its Laplace approximation."""
+    return softmax([0.5 * np.linalg.slogdet(mode.covariance)[1] - mode.loss for mode in modes])
+
+
 class Draws(NamedTuple):
     z: np.ndarray  # unknown x draw
     memory: float  # the largest correlation of an unknown before and after the last moves; 1 if the stages ran out
@@ -84,8 +89,7 @@ def _anneal(
     rng: np.random.Generator,
 ) -> Draws:
     size = max(_WALKERS, 16 * len(modes[0].z))
-    masses = softmax([0.5 * np.linalg.slogdet(mode.covariance)[1] - mode.loss for mode in modes])
-    shares = 0.8 * masses + 0.2 / len(modes)
+    shares = 0.8 * masses(modes) + 0.2 / len(modes)
 
     def cloud_at(z: np.ndarray) -> _Cloud:
         log_start = np.logaddexp.reduce(np.log(shares)[:, None] + [mode.log_density(z) for mode in modes])
@@ -112,7 +116,7 @@ def _anneal(
     recent: deque[list[np.ndarray]] = deque(maxlen=6)
     samples = np.array([mode.sample(size, rng).T for mode in modes])
     cloud, share = cloud_at(samples[rng.choice(len(modes), size, p=shares), np.arange(size)].T), 0.0
-    for _ in range(_MAX_STAGES):
+    for stage in range(_MAX_STAGES):  # noqa: B007, read after the loop
         gain = np.where(cloud.log_target > -1e100, cloud.log_target - cloud.log_start, -np.inf)
         increment = _next_increment(gain, 1 - share)
         chosen = np.searchsorted(np.cumsum(softmax(increment * gain)), (rng.random() + np.arange(size)) / size)
@@ -122,7 +126,7 @@ def _anneal(
             break
         cloud, _ = move(cloud, share, max(moves // 20, 3), 0.5)
     # Thin tails fill slowly, so the moves stop early only if Laplace was close from the start.
-    cloud, memory = move(cloud, 1.0, moves // 2, -1.0 if recent else 0.1)
+    cloud, memory = move(cloud, 1.0, moves // 2, -1.0 if stage else 0.1)
     rounds = [cloud]
     while len(rounds) * size < wanted:
         rounds.append(move(rounds[-1], 1.0, max(moves // 20, 3), 0.5)[0])

@@ -139,7 +139,7 @@ def _forecaster(
     check_count("seed", seed, 0, 2**63 - 1)
     if isinstance(model, Fit) != (cases is None) or (isinstance(model, Fit) and options):
         raise InputError("Give either a model with its cases and options, or a fit alone, which has its own.")
-    task = model._task if isinstance(model, Fit) else prepare(model, cases, **options)
+    task = (model._task if isinstance(model, Fit) else prepare(model, cases, **options)).plain()
     return task, Forecaster(task.problem, task.inputs, task.cases.table, horizon, seed)
 
 

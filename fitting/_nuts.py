@@ -16,14 +16,14 @@ _TARGET_ACCEPTANCE = 0.9
 
 
 def draw_by_nuts(
-    task: Task, rough: np.ndarray, chains: int, warmup: int, rng: np.random.Generator
+    task: Task, rough: np.ndarray, chains: int, warmup: int, draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """As many draws from each chain as there are `rough` ones, which give the chains their starts and their metric."""
+    """`draws` from each chain. The `rough` ones give the chains their starts and their metric."""
     from arviz_stats.base import array_stats
 
     starts = rough[:, rng.choice(rough.shape[1], chains, replace=False)]
     shared = task.inputs, np.atleast_2d(np.cov(rough)), jax.random.key_data(jax.random.key(rng.integers(2**31)))
-    kernel = _Chain(task.problem, warmup, rough.shape[1])
+    kernel = _Chain(task.problem, warmup, draws)
     z, diverging = map_all(kernel, shared, np.vstack([starts, np.arange(chains)]))
     z = z.transpose(1, 2, 0)  # unknown x chain x draw; ranks, and so the diagnostics, are those of the values
     with np.errstate(all="ignore"):

@@ -1,7 +1,8 @@
-"""Multi-start optimisation with optax, and the curvature at an optimum."""
+"""Following starts downhill with optax, and the curvature at an optimum."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,11 @@ import optax
 from menjax._autodiff import both_modes
 from menjax._batch import map_all
 from menjax.fitting._problem import Inputs, Problem
+from menjax.fitting._scoring import fisher_scoring
 
 _GRADIENT_TOLERANCE = 1e-4
-_UNEVALUATED = 1e300
-
-
-@cache
-def default_optimizer() -> Any:
-    return optax.lbfgs(memory_size=20)
+_STALL = 10  # steps that together gain less than the tolerance
+_PATIENCE = 500  # steps without a gain, for the user's own optimiser
 
 
 @dataclass(frozen=True)
@@ -37,67 +35,110 @@ class Evaluate:
         return self.problem.evaluate(shared, columns)
 
 
-class Point(NamedTuple):
+class Ends(NamedTuple):
+    """The best point that each start reached. Starts are on the last axis."""
+
     z: Any
-    loss: Any
+    loss: Any  # NaN if it could not be evaluated
     gradient: Any
+    curvature: Any  # Gauss-Newton
+    finished: Any  # before its iterations ran out
+
+
+def descend(
+    problem: Any,
+    inputs: Any,
+    starts: np.ndarray,
+    max_iterations: int,
+    tolerance: float = 1e-8,
+    optimizer: Any = None,
+) -> Ends:
+    """Minimise from each start, with `inputs` or with its own from a list of them. 0 iterations only evaluate it.
+
+    `problem` is anything hashable with `linearise` and `is_large`.
+    The search ends when under `tolerance` seems left to gain.
+    """
+    each = _stacked(inputs) if isinstance(inputs, list) else _repeated(inputs, starts.shape[1])
+    if optimizer is not None:
+        starts, max_iterations = map_all(_Follow(problem, optimizer), max_iterations, (each, starts)), 0
+    return map_all(_Score(problem), (max_iterations, tolerance), (each, starts))
+
+
+def _stacked(trees: Sequence[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves, -1), *trees)
+
+
+def _repeated(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf)[..., None], (*np.shape(leaf), count)), tree)
 
 
 @dataclass(frozen=True)
-class Descend:
-    """The kernel that follows one start downhill and returns the best point seen. With 0 iterations, the start's."""
+class _Score:
+    problem: Any
+    block: int = 1
 
-    problem: Any  # anything hashable with `loss(inputs, z)`
+    @property
+    def capacity(self) -> int:
+        return 1 if self.problem.is_large else 8  # long searches differ in length, and so are dealt out singly
+
+    def __call__(self, shared: Any, columns: Any) -> Ends:
+        (max_iterations, tolerance), (inputs, z) = shared, jax.tree.map(lambda column: column[..., 0], columns)
+        optimizer = fisher_scoring()
+
+        def step(carry: Any) -> Any:
+            z, state, count, recent = carry
+            loss, gradient, curvature = self.problem.linearise(inputs, z)
+            recent = jnp.append(recent[1:], state.value)
+            updates, state = optimizer.update(gradient, state, z, value=loss, curvature=curvature)
+            return optax.apply_updates(z, updates), state, count + 1, recent
+
+        def unfinished(carry: Any) -> jax.Array:
+            _, state, count, recent = carry
+            hopeful = (state.remaining > tolerance) & (state.promised > 1e-3 * tolerance)
+            return hopeful & ~(recent[0] - state.value < tolerance) & (count <= max_iterations)
+
+        start = z, optimizer.init(z), 0, jnp.full(_STALL, jnp.inf, dtype=float)
+        _, state, count, _ = jax.lax.while_loop(unfinished, step, start)
+        loss = jnp.where(jnp.isfinite(state.value), state.value, jnp.nan)
+        ends = Ends(state.z, loss, state.gradient + 0 * loss, state.curvature, count <= max_iterations)
+        return jax.tree.map(lambda value: value[..., None], ends)
+
+
+@dataclass(frozen=True)
+class _Follow:
+    """The user's own optimiser, which sees the loss and its gradient."""
+
+    problem: Any
     optimizer: Any
     block: int = 1
     capacity: int = 4
     compile_quickly: bool = True
 
-    def __call__(self, shared: tuple[Any, int], columns: jax.Array) -> Point:
-        (inputs, max_iterations), z = shared, columns[:, 0]
+    def __call__(self, shared: int, columns: Any) -> jax.Array:
+        inputs, z = jax.tree.map(lambda column: column[..., 0], columns)
         loss = partial(both_modes(self.problem.loss), inputs)
         optimizer = optax.with_extra_args_support(self.optimizer)
-        fresh = optimizer.init(z)
-        is_default = self.optimizer is default_optimizer()
 
         def step(carry: Any) -> Any:
-            here, best, state, count, idle = carry
-            updates, state = optimizer.update(
-                here.gradient, state, here.z, value=here.loss, grad=here.gradient, value_fn=loss
-            )
-            z = jnp.where(count == 0, here.z, optax.apply_updates(here.z, updates))
-            if is_default:  # its line search has evaluated the new point already
-                here = Point(z, optax.tree.get(state, "value"), optax.tree.get(state, "grad"))
-            else:
-                here = Point(z, *jax.value_and_grad(loss)(z))
-            idle = jnp.where(here.loss < best.loss - 1e-9, 0, idle + 1)
-            best = jax.tree.map(partial(jnp.where, (count == 0) | (here.loss < best.loss)), here, best)
-            return here, best, jax.tree.map(partial(jnp.where, count == 0), fresh, state), count + 1, idle
+            z, best, lowest, state, count, idle = carry
+            value, gradient = jax.value_and_grad(loss)(z)
+            updates, state = optimizer.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
+            idle = jnp.where(value < lowest - 1e-9, 0, idle + 1)
+            idle = jnp.where(jnp.abs(gradient).max() > _GRADIENT_TOLERANCE, idle, _PATIENCE)
+            best, lowest = jnp.where(value < lowest, z, best), jnp.fmin(value, lowest)
+            return optax.apply_updates(z, updates), best, lowest, state, count + 1, idle
 
-        def unfinished(carry: Any) -> jax.Array:
-            here, _, _, count, idle = carry
-            steep = (count == 0) | (jnp.abs(here.gradient).max() > _GRADIENT_TOLERANCE)
-            return steep & (count <= max_iterations) & (idle < (3 if is_default else 500))
-
-        # The first round stands still and only evaluates the start, so that the solver is compiled once.
-        start = Point(z, jnp.array(_UNEVALUATED), jnp.zeros_like(z))
-        best = jax.lax.while_loop(unfinished, step, (start, start, fresh, 0, 0))[1]
-        loss_or_nan = jnp.where(best.loss < _UNEVALUATED, best.loss, jnp.nan)
-        return jax.tree.map(lambda value: value[..., None], best._replace(loss=loss_or_nan))
+        start = z, z, jnp.array(jnp.inf, dtype=float), optimizer.init(z), 0, 0
+        return jax.lax.while_loop(lambda c: (c[4] <= shared) & (c[5] < _PATIENCE), step, start)[1][:, None]
 
 
-def hessian(descend: Descend, inputs: Inputs, z: np.ndarray) -> np.ndarray:
+def hessian(problem: Problem, inputs: Inputs, z: np.ndarray, rough: np.ndarray) -> np.ndarray:
     """Central differences of the exact gradient, which need no second compile.
 
-    Each pass steps along the last one's axes, by a fiftieth of a standard deviation.
+    They step along the axes of the `rough` curvature, by a hundredth of a standard deviation.
     """
-    steps, estimate = 1e-4 * np.eye(len(z)), np.eye(len(z))
-    for _ in range(2):
-        gradients = map_all(descend, (inputs, 0), z[:, None] + np.hstack([steps, -steps])).gradient
-        estimate = np.subtract(*np.hsplit(gradients, 2)) / 2 @ np.linalg.inv(steps)
-        estimate = (estimate + estimate.T) / 2
-        if not np.isfinite(estimate).all():
-            break
-        curvatures, axes = np.linalg.eigh(estimate)
-        steps = 0.02 * axes / np.sqrt(np.maximum(np.abs(curvatures), 1.0))
-    return estimate
+    curvatures, axes = np.linalg.eigh(rough)
+    steps = 0.01 * axes / np.sqrt(np.maximum(curvatures, 1.0))
+    gradients = descend(problem, inputs, z[:, None] + np.hstack([steps, -steps]), 0).gradient
+    estimate = np.subtract(*np.hsplit(gradients, 2)) / 2 @ np.linalg.inv(steps)
+    return (estimate + estimate.T) / 2

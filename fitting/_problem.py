@@ -7,14 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from menjax._integrate import Job, Method, integrate, per_scenario
+from menjax._batch import per_scenario
+from menjax._integrate import Job, Method, integrate
 from menjax._model import Model
 from menjax._named import State, as_array
 from menjax._parameters import Parameters
 from menjax._priors import Transform
 from menjax.analysis._rates import positions
-from menjax.fitting._likelihood import OBSERVATION, log_likelihood
+from menjax.fitting._likelihood import Stream, information, log_likelihood, observation_names
 from menjax.fitting._survey import survey_log_likelihood, survey_shares
+
+_HALF_YEAR = 27  # weeks, at most
+
+
+class Gaussian(NamedTuple):
+    """The prior of the unknowns: standard, unless other districts have informed it."""
+
+    centre: Any
+    precision: Any
+
+    @classmethod
+    def standard(cls, size: int) -> "Gaussian":
+        return cls(np.zeros(size), np.eye(size))
+
+    def penalty(self, z: Any) -> Any:
+        """Minus the log density, up to a constant. `z` may have a last axis of points."""
+        offset = (z.T - self.centre).T
+        return 0.5 * (offset * (self.precision @ offset)).sum(0)
 
 
 class Inputs(NamedTuple):
@@ -22,16 +41,36 @@ class Inputs(NamedTuple):
 
     fixed: dict[str, Any]  # parameters of the model and of reporting
     transform: Transform  # from the unknowns to the free values
+    prior: Gaussian
     initial: State | None
     population: Any
     ts: np.ndarray  # the edges of the periods
-    counts: np.ndarray  # NaN where missing
+    counts: np.ndarray  # of the main stream; NaN where missing
+    further: np.ndarray  # of the other streams: period x stream
     surveys: np.ndarray
+
+    def padded(self, at_least: int = 0) -> "Inputs":
+        """With empty periods up to one of a few lengths, so that another file seldom needs another compile."""
+        size = max(len(self.counts), at_least)
+        extra = (14 if size <= 14 else size + -size % _HALF_YEAR) - len(self.counts)
+        return self._replace(
+            ts=np.pad(self.ts, (0, extra), "edge"),
+            counts=np.pad(self.counts, (0, extra), constant_values=np.nan),
+            further=np.pad(self.further, ((0, extra), (0, 0)), constant_values=np.nan),
+        )
+
+
+class Expected(NamedTuple):
+    """All that the likelihood depends on."""
+
+    means: jax.Array  # period x stream
+    dispersions: jax.Array  # of each stream
+    surveyed: jax.Array
 
 
 @dataclass(frozen=True)
 class Problem:
-    """The structure of a fit. Its unknowns `z` are standard normal under the prior, and may have a last block axis."""
+    """The structure of a fit. Its unknowns `z` may have a last block axis."""
 
     model: Model
     method: Method
@@ -39,11 +78,22 @@ class Problem:
     observe: str
     likelihood: str
     in_proportions: bool
+    further: tuple[Stream, ...] = ()
+    aligned: bool = False  # as in `Job`
+
+    @property
+    def is_large(self) -> bool:
+        """Whether there are too many unknowns for a random walk to explore."""
+        return len(self.free) > 16
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return (Stream("cases", self.observe), *self.further)
 
     @property
     def names(self) -> tuple[str, ...]:
         """Everything that has a value in a run."""
-        return (*self.model.declared, *OBSERVATION, *self.model.compartments)
+        return (*self.model.declared, *observation_names(self.further), *self.model.compartments)
 
     def people_per_unit(self, inputs: Inputs) -> Any:
         return inputs.population if self.in_proportions else 1.0
@@ -56,7 +106,8 @@ class Problem:
         )
         p = model._resized(p, size)
         given = model.initial_state(p, inputs.initial)
-        y = {name: value * (size / given.total) for name, value in given.items()}
+        scale = size / given.total
+        y = {name: value * scale for name, value in given.items()}
         if estimated := {name: values[name] / self.people_per_unit(inputs) for name in y if name in values}:
             # The uninfected make room for the estimated sizes, so that the total stays the population.
             others = [name for name in y if name not in estimated and name not in model.infected]
@@ -66,29 +117,59 @@ class Problem:
 
     def evaluate(self, inputs: Inputs, z: jax.Array) -> dict[str, Any]:
         """Every value, the expected counts and the log-likelihood (NaN if the solve fails) at `z`."""
-        model, lanes, values = self.model, z.shape[1:], dict(zip(self.free, inputs.transform(z), strict=True))
-        p, y0 = per_scenario(lambda values: self.start(inputs, values), lanes, values)
-        prevalence = self.observe in model.compartments
-        job = Job(model, self.method, counted=() if prevalence else (self.observe,))
-        solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts))
-        true = solution.states[1:, model.compartments.index(self.observe)] if prevalence else solution.counts[:, 0]
-
-        known = inputs.fixed | values
-        reporting, background = (jnp.broadcast_to(known[name], true.shape) for name in ("reporting", "background"))
-        mean = reporting * self.people_per_unit(inputs) * true + background
-        total, surveyed = log_likelihood(self.likelihood, inputs.counts, mean, known["dispersion"]), mean[:0]
-        if inputs.surveys.size:
-            infected = solution.states[:, positions(model, model.infected)].sum(1) / solution.states.sum(1)
-            surveyed = survey_shares(inputs.surveys, inputs.ts, infected)
-            total += survey_log_likelihood(inputs.surveys, surveyed)
+        expected, values, last = self._run(inputs, z)
         return {
-            "log_likelihood": total,
-            "surveyed": surveyed,
-            "mean": mean,
-            "values": jnp.stack([jnp.broadcast_to((known | {**p, **y0})[name], lanes) for name in self.names]),
-            "final_size": solution.states[-1].sum(0) * self.people_per_unit(inputs),
+            "log_likelihood": self._log_likelihood(inputs, expected),
+            "surveyed": expected.surveyed,
+            "mean": expected.means[:, 0],
+            "further": expected.means[:, 1:],
+            "values": jnp.stack([jnp.broadcast_to(values[name], z.shape[1:]) for name in self.names]),
+            "final_size": last.sum(0) * self.people_per_unit(inputs),
         }
 
     def loss(self, inputs: Inputs, z: jax.Array) -> jax.Array:
         """Minus the log posterior density of `z`, up to a constant."""
-        return 0.5 * z @ z - self.evaluate(inputs, z)["log_likelihood"]
+        return inputs.prior.penalty(z) - self._log_likelihood(inputs, self._run(inputs, z)[0])
+
+    def linearise(self, inputs: Inputs, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The loss, its gradient and its Gauss-Newton curvature, all from one Jacobian of the expected counts."""
+        slopes, expected = jax.jacfwd(lambda z: (self._run(inputs, z)[0],) * 2, has_aux=True)(z)
+        height, pull = jax.value_and_grad(lambda expected: self._log_likelihood(inputs, expected))(expected)
+        shares = jnp.clip(expected.surveyed, 1e-15, 1 - 1e-15)
+        by_survey = inputs.surveys[1] / shares**2 + inputs.surveys[2] / (shares * (1 - shares))
+        weights = *information(self.likelihood, self._counts(inputs), *expected[:2]), by_survey / 2
+        jacobian = jnp.concatenate([part.reshape(-1, len(z)) for part in slopes])
+        pull, weight = (jnp.concatenate([part.ravel() for part in parts]) for parts in (pull, weights))
+        prior = inputs.prior
+        gradient = prior.precision @ (z - prior.centre) - pull @ jacobian
+        return prior.penalty(z) - height, gradient, prior.precision + jacobian.T @ (weight[:, None] * jacobian)
+
+    def _run(self, inputs: Inputs, z: jax.Array) -> tuple[Expected, dict[str, Any], jax.Array]:
+        model, lanes, values = self.model, z.shape[1:], dict(zip(self.free, inputs.transform(z), strict=True))
+        p, y0 = per_scenario(lambda values: self.start(inputs, values), lanes, values)
+        counted = tuple(dict.fromkeys(each.observe for each in self.streams if each.observe not in model.compartments))
+        job = Job(model, self.method, counted, aligned=self.aligned)
+        solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts))
+        known = inputs.fixed | values
+
+        def mean(stream: Stream) -> jax.Array:
+            if stream.observe in counted:
+                true = solution.counts[:, counted.index(stream.observe)]
+            else:
+                true = solution.states[1:, model.compartments.index(stream.observe)]
+            reporting, background = (jnp.broadcast_to(known[n], true.shape) for n in ("reporting", stream.background))
+            return reporting * self.people_per_unit(inputs) * true + stream.share * background
+
+        means, surveyed = jnp.stack([mean(stream) for stream in self.streams], 1), jnp.zeros((0, *lanes))
+        if inputs.surveys.size:
+            infected = solution.states[:, positions(model, model.infected)].sum(1) / solution.states.sum(1)
+            surveyed = survey_shares(inputs.surveys, inputs.ts, infected)
+        dispersions = jnp.stack([jnp.broadcast_to(known[stream.dispersion], lanes) for stream in self.streams])
+        return Expected(means, dispersions, surveyed), known | {**p, **y0}, solution.states[-1]
+
+    def _counts(self, inputs: Inputs) -> Any:
+        return jnp.column_stack([inputs.counts, inputs.further]) if self.further else inputs.counts[:, None]
+
+    def _log_likelihood(self, inputs: Inputs, expected: Expected) -> jax.Array:
+        total = log_likelihood(self.likelihood, self._counts(inputs), expected.means, expected.dispersions).sum(0)
+        return total + survey_log_likelihood(inputs.surveys, expected.surveyed) if inputs.surveys.size else total

@@ -16,8 +16,8 @@ from menjax._errors import InputError, MenjaxWarning, SolveError, as_names, chec
 from menjax._parameters import Domain, Parameters
 from menjax._progress import progress_bar
 from menjax.analysis._reproduction import has_r0, r0
-from menjax.fitting._optimise import Descend, Evaluate, default_optimizer
-from menjax.fitting._problem import Inputs, Problem
+from menjax.fitting._optimise import Evaluate, descend
+from menjax.fitting._problem import Gaussian, Inputs, Problem
 from menjax.fitting._result import LEVEL, Fit, check_fit
 
 _REACH = 3.5  # in standard deviations of the prior: the range within which every value is free
@@ -61,14 +61,14 @@ def profile(
 
     Args:
         fit: The fit.
-        names: Estimated values, and "r0". By default all of these.
+        names: Estimated values, and "r0". By default all but the coefficients of varying parameters.
         derived: More values to profile, by name: each a positive function of the model's parameters.
         level: Of the intervals.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
     """
     check_fit(fit)
     known = [*fit.priors, *(["r0"] if has_r0(fit.model) and np.isfinite(fit.r0) and "r0" not in fit.priors else [])]
-    chosen = known if names is None else as_names(names)
+    chosen = [name for name in known if name not in fit._history.priors] if names is None else as_names(names)
     check_names("estimated value", chosen, known)
     functions = {name: None for name in chosen if name not in fit.priors} | dict(derived or {})
     if not (everything := [*(name for name in chosen if name in fit.priors), *functions]):
@@ -100,17 +100,24 @@ class _Tethered:
     block: int = 1
     capacity: int = 16
     compile_quickly: bool = True
+    is_large: bool = True  # one start at a time
 
     def held(self, inputs: Inputs, z: jax.Array) -> jax.Array:
         p, y0 = self.problem.start(inputs, dict(zip(self.problem.free, inputs.transform(z), strict=True)))
         derived = [f(p) if f else r0(self.problem.model, p, initial=y0) for f in self.functions]
         return jnp.concatenate([z, jnp.log(jnp.array(derived, dtype=float))])
 
-    def loss(self, shared: Any, z: jax.Array) -> jax.Array:
+    def linearise(self, shared: Any, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         inputs, stiffness, target, reach = shared
-        tether = stiffness @ (self.held(inputs, z) - target) ** 2
-        walls = _WALL * jnp.sum(jnp.maximum(jnp.abs(z) - reach, 0.0) ** 2) + _PULL * z @ z
-        return (tether + walls) / 2 - self.problem.evaluate(inputs, z)["log_likelihood"]
+        weak = inputs._replace(prior=Gaussian(jnp.zeros_like(z), _PULL * jnp.eye(len(z))))
+        loss, gradient, curvature = self.problem.linearise(weak, z)
+        slopes, held = jax.jacfwd(lambda z: (self.held(inputs, z),) * 2, has_aux=True)(z)
+        beyond = z - jnp.clip(z, -reach, reach)
+        return (
+            loss + (stiffness @ (held - target) ** 2 + _WALL * beyond @ beyond) / 2,
+            gradient + (stiffness * (held - target)) @ slopes + _WALL * beyond,
+            curvature + slopes.T @ (stiffness[:, None] * slopes) + jnp.diag(jnp.where(beyond != 0, _WALL, 0.0)),
+        )
 
     def __call__(self, shared: Inputs, columns: jax.Array) -> jax.Array:
         return self.held(shared, columns[:, 0])[:, None]
@@ -124,7 +131,7 @@ class _Point(NamedTuple):
 
 class _Walker:
     def __init__(self, fit: Fit, functions: tuple[Any, ...]) -> None:
-        self.fit, self.task = fit, fit._task
+        self.fit, self.task = fit, fit._task.padded()
         self.tethered = _Tethered(self.task.problem, functions)
         self.size = len(fit.priors) + len(functions)
         # The posterior draws are a free survey of where the likelihood is high.
@@ -173,8 +180,11 @@ class _Walker:
         return row | {"trades_with": ", ".join(partners)}
 
     def better(self) -> dict[str, float] | None:
-        best = max(self.seen, key=lambda point: point.log_likelihood - point.z @ point.z / 2)
-        if (gain := best.log_likelihood - best.z @ best.z / 2 + self.fit._losses[0]) <= _GAIN:
+        if self.fit._is_pooled:  # its estimate answers to the other districts too
+            return None
+        penalty = self.task.inputs.prior.penalty
+        best = max(self.seen, key=lambda point: point.log_likelihood - penalty(point.z))
+        if (gain := best.log_likelihood - penalty(best.z) + self.fit._losses[0]) <= _GAIN:
             return None
         message = f"Profiling met values that beat the fit by {gain:.1f} in log posterior: fit again with more starts."
         warnings.warn(message, MenjaxWarning, stacklevel=3)
@@ -217,7 +227,7 @@ class _Walker:
 
     def _refit(self, z: np.ndarray, index: int | None, target: float, reach: float = _REACH) -> _Point | None:
         shared = self.task.inputs, _TETHER * (np.arange(self.size) == index), np.float64(target), np.float64(reach)
-        end = map_all(Descend(self.tethered, default_optimizer()), (shared, _ITERATIONS), z[:, None])
+        end = descend(self.tethered, shared, z[:, None], _ITERATIONS, 1e-4)
         if not np.isfinite(end.loss[0]):
             return None
         (point,) = self._points(end.z)

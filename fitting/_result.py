@@ -6,19 +6,24 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from menjax._compile import quick_jit
 from menjax._errors import InputError
 from menjax._files import write_files
 from menjax._integrate import Method
+from menjax._interventions import Campaign
 from menjax._model import Model
 from menjax._named import State
 from menjax._parameters import Domain, Parameter, Parameters
 from menjax._priors import LogNormal, Prior, Transform
-from menjax.fitting._likelihood import OBSERVATION
-from menjax.fitting._problem import Problem
+from menjax.fitting._history import History
+from menjax.fitting._likelihood import DEATH_TERMS, OBSERVATION, Stream
+from menjax.fitting._problem import Gaussian, Problem
 from menjax.fitting._search import AGREEMENT
 from menjax.fitting._setup import Task, assemble
 from menjax.fitting._survey import Survey
@@ -40,13 +45,15 @@ class Fit:
     """A calibrated model, made by `fit` or `load_fit`. Printing it gives a summary.
 
     Attributes:
-        model, cases, surveys, population, observe, likelihood, seed: What was fitted, and how.
+        model: The model, with any varying parameters and past campaigns built in.
+        cases, surveys, population, observe, likelihood, seed: What was fitted, and how.
         priors: The prior of each estimated value.
         log_likelihood: At the estimate, with its constants and without the priors.
         converged: Whether the best start ended at a true optimum.
         fitted: For each period `start`, `end`, `cases`, the `mean` at the estimate, and the `lower` and `upper` ends
             of the 95% predictive band.
         warnings: What needs care, in plain words.
+        streams: A table like `fitted` for each further series that was fitted, such as "deaths".
     """
 
     model: Model
@@ -61,6 +68,11 @@ class Fit:
     converged: bool
     fitted: pd.DataFrame
     warnings: tuple[str, ...]
+    streams: dict[str, pd.DataFrame]
+    _base: Model
+    _history: History
+    _further: tuple[Stream, ...]
+    _prior: Gaussian
     _method: Method
     _people_per_unit: float
     _values: pd.DataFrame  # every parameter, observation term and initial size: the estimate, then each draw
@@ -98,6 +110,29 @@ class Fit:
         return self._values[list(self.priors)].iloc[1:].reset_index(drop=True)
 
     @property
+    def campaigns(self) -> tuple[Campaign, ...]:
+        """The past campaigns that are built into the model."""
+        return self._history.campaigns
+
+    def variation(self, level: float = LEVEL) -> pd.DataFrame:
+        """Each varying `parameter` in each period (`start`, `end`): its `estimate`, `lower` and `upper`."""
+        model, middles = self.model, (self.ts[:-1] + self.ts[1:]) / 2
+
+        def course(values: dict[str, Any]) -> dict[str, Any]:
+            p = model.parameters(**values)
+            passed = [jnp.sum(jnp.asarray(each.times)[:, None] < middles[None], 0) for each in model._schedules_at(p)]
+            return model._scheduled_values(p, passed)
+
+        courses = quick_jit(jax.vmap(course))({name: self._values[name].to_numpy() for name in model.declared})
+        tables = [
+            self.fitted[["start", "end"]].assign(parameter=name, estimate=values[0], lower=lower, upper=upper)
+            for name, values in jax.device_get(courses).items()
+            for lower, upper in [central_interval(values[1:], level)]
+        ]
+        columns = ["parameter", "start", "end", "estimate", "lower", "upper"]
+        return pd.concat(tables, ignore_index=True)[columns] if tables else pd.DataFrame(columns=columns)
+
+    @property
     def r0(self) -> float:
         """R0 at the estimate, as `menjax.r0` defines it; NaN if the model has none."""
         return float(self._r0s[0])
@@ -119,7 +154,7 @@ class Fit:
     @property
     def on_prior(self) -> tuple[str, ...]:
         """The values whose range the data narrow by less than 30%."""
-        return tuple(self._verdicts.index[self._verdicts["on_prior"]])
+        return tuple(name for name in self._main if self._verdicts["on_prior"][name])
 
     def r0_interval(self, level: float = LEVEL) -> tuple[float, float]:
         """The central interval of R0 over the draws."""
@@ -146,7 +181,7 @@ class Fit:
         return len(self._diagnostics["diverging"]) if self._by_nuts else None
 
     def to_arviz(self) -> "xr.DataTree":
-        """The draws, R0 among them, in ArviZ's layout. Those of "smc" come as one chain, whose order means nothing."""
+        """The draws, R0 among them, in ArviZ's layout. Without NUTS they are one chain, in no order."""
         import xarray as xr
 
         chains = self._diagnostics["chain_count"] if self._by_nuts else 1
@@ -169,9 +204,20 @@ class Fit:
     def _task(self) -> Task:
         """What was fitted, for work that goes on from this fit."""
         in_proportions = self._people_per_unit != 1
-        problem = Problem(self.model, self._method, tuple(self.priors), self.observe, self.likelihood, in_proportions)
-        values = {name: self._values[name].iloc[0] for name in self._values.columns}
-        return assemble(problem, self.priors, self.cases, self.surveys, self.population, values, self._given_initial)
+        settings = self._method, tuple(self.priors), self.observe, self.likelihood, in_proportions, self._further
+        values: Any = self._values.iloc[0].to_dict()
+        data = self.cases, self.surveys, self.population, values, self._given_initial
+        task = assemble(Problem(self._base, *settings), self._history, self.priors, *data)
+        return task._replace(inputs=task.inputs._replace(prior=self._prior))
+
+    @property
+    def _is_pooled(self) -> bool:
+        return not all(map(np.array_equal, self._prior, Gaussian.standard(len(self.priors))))
+
+    @property
+    def _main(self) -> list[str]:
+        """The estimated values, less the coefficients of those that vary."""
+        return [name for name in self.priors if name not in self._history.priors]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, for `load_fit`."""
@@ -187,14 +233,15 @@ class Fit:
                 f"{'converged' if self.converged else 'NOT CONVERGED'}, {self.agreeing_starts} of {self.starts} starts "
                 f"agree, log-likelihood {self.log_likelihood:.2f}",
                 f"R0 {self.r0:.3g} (95% interval {lower:.3g} to {upper:.3g})" if np.isfinite(self.r0) else "No R0",
-                self.summary().to_string(float_format="{:.3g}".format),
+                self.summary().loc[self._main].to_string(float_format="{:.3g}".format),
+                *(f"{term.parameter} varies {term.description}" for term in self._history.terms),
                 *(f"Warning: {message}" for message in self.warnings),
             ]
         )
 
     def _declared(self, name: str) -> Parameter:
         size = Parameter(0.0, "people", f"{self.model.meanings.get(name, name)} at the start")
-        return (OBSERVATION | self.model.declared).get(name, size)
+        return (OBSERVATION | DEATH_TERMS | self.model.declared).get(name, size)
 
     def _transformed(self, *points: np.ndarray) -> np.ndarray:
         return np.asarray(Transform.of(self.priors.values())(np.column_stack(points))).T

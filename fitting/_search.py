@@ -1,14 +1,15 @@
 """Finding the optima of a problem from many starts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from menjax._batch import map_all
 from menjax._errors import SolveError
 from menjax.fitting._draws import Mode
-from menjax.fitting._optimise import Descend, Evaluate, hessian
-from menjax.fitting._problem import Inputs
+from menjax.fitting._optimise import Ends, Evaluate, hessian
+from menjax.fitting._problem import Inputs, Problem
+from menjax.fitting._setup import Task
 
 AGREEMENT = 0.1  # starts that end this close in log posterior have found the same optimum
 _CANDIDATES = 32  # prior draws for each start, of which the best is taken
@@ -22,19 +23,19 @@ class Search(NamedTuple):
     converged: bool
 
 
-def log_posterior(evaluate: Evaluate, inputs: Inputs, z: np.ndarray) -> np.ndarray:
-    return map_all(evaluate, inputs, z)["log_likelihood"] - 0.5 * (z**2).sum(0)
+def log_posterior(problem: Problem, inputs: Inputs, z: np.ndarray) -> np.ndarray:
+    return map_all(Evaluate(problem), inputs, z)["log_likelihood"] - inputs.prior.penalty(z)
 
 
-def choose_starts(evaluate: Evaluate, inputs: Inputs, count: int, rng: np.random.Generator) -> np.ndarray:
-    z = rng.standard_normal((len(evaluate.problem.free), count, _CANDIDATES))
+def choose_starts(task: Task, count: int, rng: np.random.Generator) -> np.ndarray:
+    z = rng.standard_normal((len(task.priors), count, _CANDIDATES))
     z[:, 0, 0] = 0.0  # the priors' medians
-    scores = np.nan_to_num(log_posterior(evaluate, inputs, z.reshape(len(z), -1)), nan=-np.inf)
+    z[np.isin(list(task.priors), list(task.history.priors))] = 0.0  # every season starts as a typical one
+    scores = np.nan_to_num(log_posterior(task.problem, task.inputs, z.reshape(len(z), -1)), nan=-np.inf)
     return z[:, np.arange(count), scores.reshape(count, -1).argmax(1)]
 
 
-def search(descend: Descend, inputs: Inputs, starts: np.ndarray, max_iterations: int) -> Search:
-    ends: Any = map_all(descend, (inputs, max_iterations), starts)
+def survey_ends(task: Task, ends: Ends) -> Search:
     order = np.argsort(ends.loss)
     losses = ends.loss[order]
     if not np.isfinite(losses[0]):
@@ -45,7 +46,9 @@ def search(descend: Descend, inputs: Inputs, starts: np.ndarray, max_iterations:
     distinct = np.diff(losses, prepend=-np.inf) > AGREEMENT
     modes, gains = [], []
     for i in order[distinct & (losses < losses[0] + _RIVALRY)][:_MAX_MODES]:
-        curvature, gradient = hessian(descend, inputs, ends.z[:, i]), ends.gradient[:, i]
+        curvature, gradient = ends.curvature[..., i], ends.gradient[:, i]
+        if not task.problem.is_large:
+            curvature = hessian(task.problem, task.inputs, ends.z[:, i], curvature)
         known = np.isfinite(curvature).all()
         curvatures, axes = np.linalg.eigh(curvature if known else np.eye(len(curvature)))
         covariance = (axes / np.maximum(curvatures, 0.1)) @ axes.T

@@ -1,5 +1,6 @@
 """Checking what the user asked `fit` for, and turning it into a problem."""
 
+import dataclasses
 import shlex
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -7,15 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from menjax._dates import DAY, Clock
+from menjax._dates import clock_of, period_edges
 from menjax._errors import InputError, as_names, check_names
 from menjax._integrate import Method
+from menjax._interventions import Campaign
 from menjax._model import Model, Values, check_model
 from menjax._named import State
 from menjax._parameters import Domain, Parameters
 from menjax._priors import Prior, Transform, as_prior, wide_prior
-from menjax.fitting._likelihood import LIKELIHOODS, OBSERVATION, OBSERVATION_PRIORS
-from menjax.fitting._problem import Inputs, Problem
+from menjax.fitting._history import History, read_history, with_history
+from menjax.fitting._likelihood import (
+    DEATH_PRIORS,
+    DEATH_TERMS,
+    DEATHS,
+    LIKELIHOODS,
+    OBSERVATION,
+    OBSERVATION_PRIORS,
+    Stream,
+)
+from menjax.fitting._problem import Gaussian, Inputs, Problem
 from menjax.fitting._survey import Survey, read_surveys, survey_columns
 from menjax.surveillance._cases import Cases
 from menjax.surveillance._read import read_cases
@@ -30,6 +41,19 @@ class Task(NamedTuple):
     priors: dict[str, Prior]
     cases: Cases
     surveys: tuple[Survey, ...]
+    base: Model  # before its history is built in
+    history: History
+
+    def plain(self) -> "Task":
+        """Without the history and the further streams: the model as it stands, and its cases."""
+        problem = dataclasses.replace(self.problem, model=self.base, further=(), aligned=False)
+        priors = {name: prior for name, prior in self.priors.items() if name in problem.names}
+        problem, inputs = dataclasses.replace(problem, free=tuple(priors)), self.inputs
+        parts = self.cases, self.surveys, inputs.population, inputs.fixed, inputs.initial
+        return assemble(problem, History(), priors, *parts)
+
+    def padded(self, at_least: int = 0) -> "Task":
+        return self if self.history != History() else self._replace(inputs=self.inputs.padded(at_least))
 
 
 def prepare(
@@ -41,13 +65,16 @@ def prepare(
     initial: Values | None = None,
     free: str | Iterable[str] | Mapping[str, Any] | None = None,
     surveys: Survey | Iterable[Survey] = (),
+    varying: Mapping[str, Any] | History | None = None,
+    campaigns: Campaign | Iterable[Campaign] = (),
+    deaths: bool = False,
     observe: str | None = None,
     likelihood: str = "negative_binomial",
     reporting: Any = None,
     background: Any = None,
     dispersion: Any = None,
     solver: str | None = None,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     dt: float | None = None,
     max_steps: int = 500,
 ) -> Task:
@@ -62,22 +89,31 @@ def prepare(
 
     given = {"reporting": reporting, "background": background, "dispersion": dispersion}
     terms = observation_terms(model, observe, likelihood, given)
-    y0 = model.initial_state(p, initial)
+    y0, further = model.initial_state(p, initial), (death_stream(model, cases),) if deaths else ()
     priors = model_priors(model, p, y0, population, free)
+    if deaths:
+        terms |= DEATH_PRIORS | ({"death_dispersion": 1.0} if likelihood == "poisson" else {})
+        if "fatality" in model.declared and "fatality" not in (*priors, *_set_by_user(model, p)):
+            priors |= model_priors(model, p, y0, population, "fatality")
     for name in model._only_in_start if initial is not None else ():
         if priors.pop(name, None) and free is not None:
             raise InputError(f"{name!r} only sets the initial state, which `initial` replaces: leave one of them out.")
     priors |= {name: term for name, term in terms.items() if isinstance(term, Prior)}
+    history = varying if isinstance(varying, History) else read_history(model, cases.table, priors, varying, campaigns)
+    method = Method(
+        solver or model.solver, (1e-5 if history.terms else 1e-6) if rtol is None else rtol, None, dt, max_steps
+    )
+    priors |= history.priors
     if not priors:
         raise InputError("Everything is fixed, so there is nothing to estimate: name something in `free`.")
-    method = Method(solver or model.solver, rtol, None, dt, max_steps)
-    problem = Problem(model, method, tuple(priors), observe, likelihood, bool(abs(y0.total - 1) < 1e-6))
+    problem = Problem(model, method, tuple(priors), observe, likelihood, bool(abs(y0.total - 1) < 1e-6), further)
     values, start = {**model._resolve(p), **terms}, None if initial is None else y0
-    return assemble(problem, priors, cases, read_surveys(surveys, cases), population, values, start)
+    return assemble(problem, history, priors, cases, read_surveys(surveys, cases), population, values, start)
 
 
 def assemble(
     problem: Problem,
+    history: History,
     priors: dict[str, Prior],
     cases: Cases,
     surveys: tuple[Survey, ...],
@@ -85,23 +121,42 @@ def assemble(
     values: Values,
     initial: State | None,
 ) -> Task:
-    clock = clock_of(problem.model, cases)
+    """The task for `problem`, whose model does not yet have its `history`."""
+    base, table = problem.model, cases.table
+    aligned = bool(history.terms) and base._schedules is None
+    problem = dataclasses.replace(problem, model=with_history(base, history, table), aligned=aligned)
+    clock, fixed = clock_of(base, table), [name for name in problem.names if name not in (*priors, *base.compartments)]
     inputs = Inputs(
-        {name: np.float64(values[name]) for name in (*problem.model.declared, *OBSERVATION) if name not in priors},
+        {name: np.float64(values[name]) for name in fixed},
         Transform.of(priors.values()),
+        Gaussian.standard(len(priors)),
         initial,
         np.float64(population),
-        clock.times(period_edges(cases.table)),
-        cases.table["cases"].to_numpy(float),
+        clock.times(period_edges(table)),
+        table["cases"].to_numpy(float),
+        table[[stream.label for stream in problem.further]].to_numpy(float),
         survey_columns(surveys, clock),
     )
-    return Task(problem, inputs, priors, cases, surveys)
+    return Task(problem, inputs, priors, cases, surveys, base, history)
+
+
+def death_stream(model: Model, cases: Cases) -> Stream:
+    if "deaths" not in cases.table or cases.table["deaths"].isna().all():
+        raise InputError("The data have no deaths to fit: give them a column named deaths.")
+    if "deaths" not in model._countable:
+        raise InputError(f"{model.name!r} has no flow or total named 'deaths': add one, or leave the deaths out.")
+    if taken := [name for name in DEATH_TERMS if name in model.declared]:
+        raise InputError(f"`fit` has its own {taken[0]!r}: rename the one in the model.")
+    return DEATHS
 
 
 def check_one_series(cases: Cases) -> None:
     if "group" in cases.table and cases.table["group"].nunique() > 1:
         example = shlex.quote(f"group={cases.table['group'].iloc[0]}")
-        raise InputError(f"The data hold several series: pick one, as in --where {example}, or add them up with --sum.")
+        raise InputError(
+            f"The data hold several series: pick one, as in --where {example}, add them up with --sum, or fit each "
+            "with `menjax districts`."
+        )
 
 
 def population_of(cases: Cases, given: float | None) -> float:
@@ -134,14 +189,6 @@ def check_series(cases: Cases, population: float) -> None:
             f"One period has {counts.max():,.0f} cases, more than the population of {population:,.0f}: give the "
             "population as a number of people."
         )
-
-
-def clock_of(model: Model, cases: Cases) -> Clock:
-    return Clock.starting(cases.table["start"].iloc[0], model.time_unit, seasonal=model.period is not None)
-
-
-def period_edges(table: pd.DataFrame) -> list[pd.Timestamp]:
-    return [*table["start"], table["end"].iloc[-1] + DAY]
 
 
 def default_cases(model: Model) -> str:

@@ -13,26 +13,32 @@ import pandas as pd
 from menjax._errors import InputError
 from menjax._files import plain
 from menjax._integrate import Method
+from menjax._interventions import Campaign
 from menjax._loading import identify, recover
 from menjax._model import Model, check_model
 from menjax._priors import PRIORS
 from menjax._runtime import __version__
-from menjax.fitting._likelihood import OBSERVATION
+from menjax.fitting._history import History, with_history
+from menjax.fitting._likelihood import Stream, observation_names
+from menjax.fitting._problem import Gaussian
 from menjax.fitting._result import Fit
 from menjax.fitting._survey import Survey
+from menjax.fitting._varying import Term
 from menjax.surveillance._cases import Cases
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_BAND = ["mean", "lower", "upper"]
 _AS_THEY_ARE = ("population", "observe", "likelihood", "seed", "log_likelihood", "converged")
 
 
 def fit_json(fit: Fit) -> str:
     values, summary = fit._values, fit.summary()
     varying = [name for name in values if values[name].nunique() > 1]
+    added = _added_in_format_2(fit)
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if added else 1,
         "versions": {"menjax": __version__} | {name: metadata.version(name) for name in ("jax", "diffrax", "optax")},
-        "model": identify(fit.model),
+        "model": identify(fit._base),
         **{name: getattr(fit, name) for name in _AS_THEY_ARE},
         "starts": fit.starts,
         "agreeing_starts": fit.agreeing_starts,
@@ -48,7 +54,7 @@ def fit_json(fit: Fit) -> str:
             "table": fit.cases.table.to_dict("list"),
         },
         "surveys": [vars(survey) for survey in fit.surveys],
-        "fitted": fit.fitted[["mean", "lower", "upper"]].to_dict("list"),
+        "fitted": fit.fitted[_BAND].to_dict("list"),
         "solver": dataclasses.asdict(fit._method),
         "initial": fit._given_initial,
         "people_per_unit": fit._people_per_unit,
@@ -57,9 +63,22 @@ def fit_json(fit: Fit) -> str:
         "start_losses": fit._losses,
         "draws": values[varying].iloc[1:].to_dict("list"),
         "r0_draws": fit._r0s[1:],
+        **added,
     }
     lines = (f" {json.dumps(key)}: {json.dumps(plain(value), allow_nan=False)}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _added_in_format_2(fit: Fit) -> dict[str, Any]:
+    parts = {
+        "varying": [term._asdict() for term in fit._history.terms],
+        "campaigns": [vars(campaign) for campaign in fit.campaigns],
+        "streams": [
+            each._asdict() | {"fitted": fit.streams[each.label][_BAND].to_dict("list")} for each in fit._further
+        ],
+        "pooled_prior": fit._prior._asdict() if fit._is_pooled else None,
+    }
+    return {key: part for key, part in parts.items() if part}
 
 
 def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
@@ -85,7 +104,11 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
 
 
 def _rebuild(document: dict[str, Any], model: Model) -> Fit:
-    if differing := set(document["values"]) ^ {*model.declared, *model.compartments, *OBSERVATION}:
+    terms = tuple(Term(**{key: _frozen(value) for key, value in term.items()}) for term in document.get("varying", []))
+    history = History(terms, tuple(Campaign(**each) for each in document.get("campaigns", [])))
+    bands = {Stream(*map(each.get, Stream._fields)): each["fitted"] for each in document.get("streams", [])}
+    names = {*model.declared, *model.compartments, *observation_names(bands), *history.priors}
+    if differing := set(document["values"]) ^ names:
         raise InputError(f"The fit was made with another model: they differ in {', '.join(sorted(differing))}.")
     data = document["data"]
     kinds = {"start": "datetime64[s]", "end": "datetime64[s]", "cases": "f8", "deaths": "f8", "population": "f8"}
@@ -94,10 +117,10 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
     if cases.sha256 != data["sha256"]:
         raise ValueError("its data do not match their hash")
     r0s = np.array([document["r0"]["estimate"], *document["r0_draws"]], dtype=float)
-    draws = document["draws"]
+    draws, pooled = document["draws"], document.get("pooled_prior")
     columns = {name: [v, *draws[name]] if name in draws else [v] * len(r0s) for name, v in document["values"].items()}
     return Fit(
-        model=model,
+        model=with_history(model, history, table),
         cases=cases,
         surveys=tuple(Survey(**each) for each in document.get("surveys", [])),
         **{name: document[name] for name in _AS_THEY_ARE},
@@ -107,6 +130,15 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
         },
         fitted=table[["start", "end", "cases"]].assign(**document["fitted"]),
         warnings=tuple(document["warnings"]),
+        streams={
+            each.label: table[["start", "end"]].assign(cases=table[each.label], **band) for each, band in bands.items()
+        },
+        _base=model,
+        _history=history,
+        _further=tuple(bands),
+        _prior=Gaussian(**{key: np.array(part, dtype=float) for key, part in pooled.items()})
+        if pooled
+        else Gaussian.standard(len(document["priors"])),
         _method=Method(**document["solver"]),
         _people_per_unit=document["people_per_unit"],
         _values=pd.DataFrame(columns, dtype=float),
@@ -118,3 +150,7 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
         _diagnostics=document["diagnostics"],
         _given_initial=model.initial_state(None, document["initial"]) if document.get("initial") else None,
     )
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

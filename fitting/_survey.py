@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import binom
+from jax.scipy.special import betaln
 
 from menjax._dates import DAY, Clock, as_date
 from menjax._errors import InputError, check_count
@@ -57,4 +57,11 @@ def survey_shares(columns: Any, ts: Any, shares: jax.Array) -> jax.Array:
 
 def survey_log_likelihood(columns: Any, shares: jax.Array) -> jax.Array:
     positive, tested = (jnp.expand_dims(row, range(1, shares.ndim)) for row in columns[1:])
-    return binom.logpmf(positive, tested, jnp.clip(shares, 1e-15, 1 - 1e-15)).sum(0)
+    shares, negative = jnp.clip(shares, 1e-15, 1 - 1e-15), tested - positive
+    # Written out, since a refit's counts are not whole.
+    return (
+        positive * jnp.log(shares)
+        + negative * jnp.log1p(-shares)
+        - betaln(positive + 1, negative + 1)
+        - jnp.log1p(tested)
+    ).sum(0)

@@ -9,7 +9,9 @@ from ._errors import MenjaxWarning as MenjaxWarning
 from ._errors import SolveError as SolveError
 from ._flows import Event as Event
 from ._flows import Flow as Flow
+from ._flows import Schedule as Schedule
 from ._flows import outflows as outflows
+from ._interventions import Campaign as Campaign
 from ._model import Model as Model
 from ._named import State as State
 from ._parameters import NONNEGATIVE as NONNEGATIVE
@@ -50,6 +52,8 @@ from .analysis._sensitivity import sensitivity as sensitivity
 from .analysis._stability import Equilibrium as Equilibrium
 from .analysis._sweep import sweep as sweep
 from .fitting._compare import compare as compare
+from .fitting._districts import DistrictFits as DistrictFits
+from .fitting._districts import fit_districts as fit_districts
 from .fitting._fit import fit as fit
 from .fitting._forecast import Backtest as Backtest
 from .fitting._forecast import Forecast as Forecast
@@ -60,6 +64,10 @@ from .fitting._profile import profile as profile
 from .fitting._result import Fit as Fit
 from .fitting._storage import load_fit as load_fit
 from .fitting._survey import Survey as Survey
+from .fitting._varying import BySeason as BySeason
+from .fitting._varying import Covariate as Covariate
+from .fitting._varying import Spline as Spline
+from .fitting._varying import Steps as Steps
 from .planning._plan import Plan as Plan
 from .planning._plan import plan as plan
 from .report._page import write_report as write_report

@@ -31,6 +31,14 @@ class Kernel(Protocol):
     def __call__(self, shared: Any, columns: Any) -> Any: ...
 
 
+def per_scenario(function: Callable[..., Any], lanes: tuple[int, ...], *args: Any, out_axes: int = 0) -> Any:
+    """`function` of scalars, over those arguments that have an axis of scenarios."""
+    if not lanes:
+        return function(*args)
+    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, args)
+    return jax.vmap(function, axes, out_axes, axis_size=lanes[0])(*args)
+
+
 def map_chunks(
     kernel: Kernel, shared: Any, columns_at: Callable[[np.ndarray], Any], size: int
 ) -> Iterator[tuple[slice, Any]]:
@@ -70,14 +78,18 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "menjax")
 
 
-def map_all(kernel: Kernel, shared: Any, columns: np.ndarray) -> Any:
-    """The kernel's results for columns that are already in memory."""
-    chunks = [chunk for _, chunk in map_chunks(kernel, shared, lambda rows: columns[..., rows], columns.shape[-1])]
+def map_all(kernel: Kernel, shared: Any, columns: Any) -> Any:
+    """The kernel's results for columns that are already in memory: an array, or a PyTree of them."""
+
+    def columns_at(rows: np.ndarray) -> Any:
+        return jax.tree.map(lambda column: column[..., rows], columns)
+
+    chunks = [chunk for _, chunk in map_chunks(kernel, shared, columns_at, jax.tree.leaves(columns)[0].shape[-1])]
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *chunks)
 
 
 def _into_blocks(column: np.ndarray, block: int) -> np.ndarray:
-    return np.moveaxis(column.reshape(*column.shape[:-1], -1, block), -2, 0)
+    return np.moveaxis(column.reshape(*column.shape[:-1], column.shape[-1] // block, block), -2, 0)
 
 
 def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:

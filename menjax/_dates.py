@@ -2,12 +2,15 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from menjax._errors import InputError
+
+if TYPE_CHECKING:
+    from menjax._model import Model
 
 DAY = pd.Timedelta(days=1)
 DAYS_PER_UNIT = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -38,3 +41,11 @@ class Clock:
 
     def times(self, dates: Any) -> np.ndarray:
         return np.asarray((pd.DatetimeIndex(dates) - self.origin) / DAY) / DAYS_PER_UNIT[self.time_unit]
+
+
+def clock_of(model: "Model", periods: pd.DataFrame) -> Clock:
+    return Clock.starting(periods["start"].iloc[0], model.time_unit, seasonal=model.period is not None)
+
+
+def period_edges(periods: pd.DataFrame) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(periods["start"]).insert(len(periods), periods["end"].iloc[-1] + DAY)

@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from menjax._errors import InputError, MenjaxWarning, check_names
-from menjax._flows import Event, Flow, Route
-from menjax._named import State
+from menjax._flows import Event, Flow, Route, Schedule
+from menjax._named import State, is_traced
+from menjax._parameters import NONNEGATIVE, PROBABILITY, Parameter
 
 _IN_RESULTS = ("time", "period", "scenario", "status", "run")
 
@@ -118,7 +120,23 @@ def check_events(events: Any, compartments: Sequence[str]) -> None:
         raise InputError('`events` must return a list of events: [Event(p.start, {"S": "V"}, p.coverage)].')
     for event in events:
         check_moves(event.moves, compartments, "an event")
-        check_scalar(event.time, "An event's time")
-        check_scalar(event.share, "An event's share")
-        if isinstance(event.share, int | float) and not 0 <= event.share <= 1:
-            raise InputError(f"An event's share must be between 0 and 1, not {event.share:g}.")
+        if len(_shape(event.time)) > 1 or _shape(event.share) not in ((), _shape(event.time)):
+            raise InputError("An event's time must be a single number or a flat list, with one share or one for each.")
+        PROBABILITY.check(event.share, "An event's share")
+
+
+def check_schedules(schedules: Any, declared: Mapping[str, Parameter]) -> None:
+    if not isinstance(schedules, Sequence) or not all(isinstance(schedule, Schedule) for schedule in schedules):
+        raise InputError('`schedules` must return a list of schedules: [Schedule("beta", [30], [p.later_beta])].')
+    for schedule in schedules:
+        name = schedule.parameter
+        check_names("parameter", [name], declared, "a schedule")
+        if len(shape := _shape(schedule.times)) != 1 or not shape[0] or _shape(schedule.values) != shape:
+            raise InputError(f"The schedule of {name!r} needs a list of times, and one value for each.")
+        if not is_traced(schedule.times) and not (np.diff(schedule.times) >= 0).all():
+            raise InputError(f"The times in the schedule of {name!r} must increase: sort them.")
+        (NONNEGATIVE if schedule.relative else declared[name].domain).check(schedule.values, f"A scheduled {name!r}")
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    return (len(value), *(_shape(value[0]) if value else ())) if isinstance(value, list | tuple) else np.shape(value)

@@ -1,4 +1,4 @@
-"""The ways in which people move: flows, which are continuous, and events, which are instant."""
+"""What drives a model: flows, which are continuous, events, which are instant, and schedules of its parameters."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
@@ -35,12 +35,26 @@ class Event:
     """At `time`, a `share` of each compartment in `moves` goes to its target: `Event(60, {"S": "V"}, 0.8)`.
 
     `Event(time)` alone marks where a rate jumps. The solver then stops there, and the gradient with respect to that
-    time is right; without the mark it would be zero.
+    time is right; without the mark it would be zero. An array of times repeats the event, with one share or one each.
     """
 
     time: Any
     moves: Mapping[str, str] = field(default_factory=dict)
     share: Any = 1.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`parameter` takes each of `values` from the matching one of `times` on: `Schedule("u1", [2, 5], [0.4, 0])`.
+
+    The times increase. Before the first, the parameter has its own value. With `relative`, the values are factors.
+    """
+
+    parameter: str
+    times: Any
+    values: Any
+    _: KW_ONLY
+    relative: bool = False
 
 
 def outflows(name: str, y: State, rate: Any) -> dict[str, Flow]:

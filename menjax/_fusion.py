@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from menjax._trigonometry import cos, sin
+
+_VECTORISED = {"cos": cos, "sin": sin}
 _COSTLY = {"cos", "sin", "tan", "tanh", "exp", "expm1", "log", "log1p", "logistic", "pow", "erf"}
 
 
@@ -39,6 +42,8 @@ def _behind_conditional(equation: Any, index: Any) -> Any:
         return jnp.zeros(result.shape, result.dtype)
 
     def taken(*operands: Any) -> Any:
+        if equation.primitive.name in _VECTORISED and result.dtype == jnp.float64:
+            return _VECTORISED[equation.primitive.name](*operands)
         return equation.primitive.bind(*operands, **equation.params)
 
     inputs = [index, *equation.invars]

@@ -5,7 +5,6 @@ own diffrax solve, in a time rescaled to [0, 1]. So counters restart in each per
 each scenario of a block can have its own event times, and gradients with respect to those times are exact.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax import _stepping as stepping
-from menjax._batch import BLOCK
+from menjax._batch import BLOCK, per_scenario
 from menjax._errors import InputError, check_names
 from menjax._fusion import computed_once
 from menjax._model import SOLVERS, Model
 from menjax._parameters import POSITIVE, Domain, Parameters
 from menjax._rosenbrock import Rodas4
 from menjax._stepping import OK, Peak
+from menjax._timeline import Stretch, apply_events, timeline
 
 # By default `rtol` holds for compartments down to this share of the population.
 _SMALLEST_SHARE = 1e-9
@@ -67,6 +67,7 @@ class Job:
     # Also control the error of a small disturbance. Near an equilibrium the state alone allows steps that are far
     # too long for its derivatives.
     probe: bool = False
+    aligned: bool = False  # the schedules change only at output times, and so need no stops of their own
 
 
 class Solution(NamedTuple):
@@ -78,27 +79,22 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
-class _Stretch(NamedTuple):
-    start: jax.Array
-    end: jax.Array
-    shares: jax.Array  # of each event, 0 unless it falls at `start`
-    opens_period: jax.Array
-
-
 def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
     """Solve from `y0` at `ts[0]`. If `y0` has a last axis of scenarios, each parameter may have one too."""
     lanes, size = y0.shape[1:], len(y0)
     if lanes and job.method.solver == "stiff":
         return _one_by_one(job, p, y0, ts)
-    stretches, period_ends = _timeline(job.model, p, ts, lanes)
+    stretches, period_ends = timeline(job.model, p, ts, lanes, job.aligned)
     total = jax.lax.stop_gradient(y0.sum(0))
     atol = job.method.atol or job.method.rtol * _SMALLEST_SHARE * total
 
-    def advance(carry: Any, stretch: _Stretch) -> Any:
+    def advance(carry: Any, stretch: Stretch) -> Any:
         y, counts, probe, peaks, status, step = carry
-        y = _apply_events(job.model, p, y, stretch.shares)
+        y = apply_events(job.model, p, y, stretch.shares)
         z = jnp.concatenate([y, jnp.zeros_like(counts)])
-        (z, probe), found, status, step = _cross(job, p, stretch, (z, probe), atol, status, step)
+        (z, probe), found, status, step = _cross(
+            job, p.replace(**stretch.values), stretch, (z, probe), atol, status, step
+        )
         y, counts = z[:size], z[size:] + jnp.where(stretch.opens_period, 0.0, counts)
         peaks = stepping.higher(peaks, found) if job.watched else peaks
         negative = jnp.min(y, 0) < -max(1e-6, 10 * job.method.rtol) * total - 10 * atol
@@ -130,49 +126,7 @@ def _one_by_one(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Soluti
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), jax.lax.map(solve, jnp.arange(y0.shape[1])))
 
 
-def per_scenario(function: Callable[..., Any], lanes: tuple[int, ...], *args: Any) -> Any:
-    """`function` of scalars, over those arguments that have an axis of scenarios."""
-    if not lanes:
-        return function(*args)
-    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, args)
-    return jax.vmap(function, in_axes=axes, axis_size=lanes[0])(*args)
-
-
-def _timeline(model: Model, p: Parameters, ts: jax.Array, lanes: tuple[int, ...]) -> tuple[_Stretch, jax.Array | None]:
-    """The stretches in order, and which of them end a period (None if all do)."""
-    periods = len(ts) - 1
-
-    def schedule(p: Parameters) -> list[jax.Array]:
-        return [jnp.asarray([event.time, event.share], dtype=float) for event in model._events_at(p)]
-
-    if not (events := per_scenario(schedule, lanes, p)):
-        return _Stretch(ts[:-1], ts[1:], jnp.zeros((periods, 0)), jnp.ones(periods, bool)), None
-    times, shares = jnp.moveaxis(jnp.stack(events), -1, 0)
-    inside = (times >= ts[0]) & (times < ts[-1])
-    shares = jnp.where((shares >= 0) & (shares <= 1) & ~jnp.isnan(times), jnp.where(inside, shares, 0.0), jnp.nan)
-    nodes = jnp.concatenate([jnp.einsum("i,...->i...", ts, jnp.ones(lanes)), jnp.where(inside, times, ts[0])])
-    order = jnp.argsort(nodes, axis=0, stable=True)  # an output comes before an event at the same time
-    nodes = jnp.take_along_axis(nodes, order, 0)
-    shares = jnp.stack([jnp.where(order[:-1] == len(ts) + i, share[None], 0.0) for i, share in enumerate(shares)], 1)
-    return _Stretch(nodes[:-1], nodes[1:], shares, order[:-1] < len(ts)), jnp.argsort(order, axis=0)[1 : len(ts)] - 1
-
-
-def _apply_events(model: Model, p: Parameters, y: jax.Array, shares: jax.Array) -> jax.Array:
-    if not len(shares):
-        return y
-
-    def move(sizes: list[Any], shares: list[Any], p: Parameters) -> list[Any]:
-        state = dict(zip(model.compartments, sizes, strict=True))
-        for event, share in zip(model._events_at(p), shares, strict=True):
-            for source, moved in [(source, share * state[source]) for source in event.moves]:
-                state[source] -= moved
-                state[event.moves[source]] += moved
-        return list(state.values())
-
-    return jnp.stack(per_scenario(move, y.shape[1:], list(y), list(shares), p))
-
-
-def _cross(job: Job, p: Parameters, stretch: _Stretch, start: Any, atol: Any, status: Any, step: Any) -> Any:
+def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, status: Any, step: Any) -> Any:
     """Solve across one stretch. Returns the end state, the peaks, the status and the next step in model time."""
     model, method, size = job.model, job.method, len(job.model.compartments)
     length = stretch.end - stretch.start
@@ -237,7 +191,10 @@ def _cross(job: Job, p: Parameters, stretch: _Stretch, start: Any, atol: Any, st
     control, peaks = solution.controller_state, None
     if job.watched:
         control, (*_, peak) = control
-        peaks = Peak(peak.size, stretch.start + peak.time * length)
+        peaks = Peak(
+            jnp.where(jnp.broadcast_to(length > 0, peak.size.shape), peak.size, -jnp.inf),
+            stretch.start + peak.time * length,
+        )
     if method.dt is None:
         status, step = control.status, jnp.where(longest > 0, control.step * longest, step)
     unfinished = (status == OK) & (solution.result != diffrax.RESULTS.successful)

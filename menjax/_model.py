@@ -9,7 +9,7 @@ import numpy as np
 
 from menjax import _definition as definition
 from menjax._errors import InputError, as_names, check_names
-from menjax._flows import Event, Flow
+from menjax._flows import Event, Flow, Schedule
 from menjax._named import State, as_float, is_traced
 from menjax._parameters import NONNEGATIVE, POSITIVE, Domain, Parameter, Parameters
 from menjax._priors import Prior, as_prior
@@ -53,7 +53,10 @@ class Model:
         time_unit: "day", "week", "month" or "year".
         period: The length of a season, if rates are periodic in `t`. Then `t = 0` is the start of 1 January.
         events: A function of `p` that returns a list of `Event`s.
+        schedules: A function of `p` that returns a list of `Schedule`s, which apply in order.
         priors: The parameters and initial sizes that `fit` estimates by default, each with a prior (None: a wide one).
+        between_seasons: For a `fit` of several seasons, the parameters that differ between them, each with the `sd`
+            that `BySeason` takes.
         vaccinated: Where a dose moves people, such as `{"S": "V"}`. `plan` needs it.
         vaccine_take: The parameter that is the share of those people whom a dose does move. By default all.
         at_population: A function `(p, size)` that gives the parameters which must change with the size of the
@@ -78,7 +81,9 @@ class Model:
         time_unit: str = "day",
         period: float | None = None,
         events: Callable[[Parameters], Sequence[Event]] | None = None,
+        schedules: Callable[[Parameters], Sequence[Schedule]] | None = None,
         priors: Mapping[str, Prior | None] | None = None,
+        between_seasons: Mapping[str, float] | None = None,
         vaccinated: Mapping[str, str] | None = None,
         vaccine_take: str | None = None,
         at_population: Callable[[Parameters, Any], Values] | None = None,
@@ -95,10 +100,11 @@ class Model:
         }
         self.presets = {key: dict(values) for key, values in (presets or {}).items()}
         self.priors, self.vaccinated = dict(priors or {}), dict(vaccinated or {})
+        self.between_seasons = dict(between_seasons or {})
         self.time_unit, self.solver, self.vaccine_take = time_unit, solver, vaccine_take
         self.period = None if period is None else float(POSITIVE.check(period, "`period`"))
         self._initial, self._flows, self._field = initial, flows, vector_field
-        self._events, self._at_population = events, at_population
+        self._events, self._schedules, self._at_population = events, schedules, at_population
         self._check_declarations()
 
         p = self.parameters()
@@ -107,7 +113,8 @@ class Model:
         traced_flows, _ = definition.trace(label, self._evaluate, 0.0, y, p)
         self.routes = definition.read_routes(traced_flows, self.compartments, self.infected)
         self.totals = self._read_totals(totals or {})
-        definition.check_events(definition.trace("events", self._events_at, p), self.compartments)
+        definition.trace("events", lambda p: definition.check_events(self._events_at(p), self.compartments), p)
+        definition.trace("schedules", lambda p: definition.check_schedules(self._schedules_at(p), self.declared), p)
         if flows is not None:
             definition.warn_of_constant_drains(flows, 0.0, y, p)
         self._resized(p, y.total)
@@ -152,7 +159,7 @@ class Model:
     def vector_field(self, t: Any, y: Any, p: Values | None = None) -> jax.Array:
         """dy/dt as an array, for a state by name or as an array in the order of `compartments`."""
         sizes = [y[name] for name in self.compartments] if isinstance(y, Mapping) else y
-        return jnp.stack(self._derivatives(t, sizes, self._resolve(p)))
+        return jnp.stack(self._derivatives(t, sizes, self._scheduled(t, self._resolve(p))))
 
     def _resolve(self, p: Values | None) -> Parameters:
         """`p` as this model's `Parameters`. A plain dict overrides the defaults."""
@@ -197,9 +204,27 @@ class Model:
     def _events_at(self, p: Parameters) -> Sequence[Event]:
         return self._events(p) if self._events else []
 
+    def _schedules_at(self, p: Parameters) -> Sequence[Schedule]:
+        return self._schedules(p) if self._schedules else []
+
+    def _scheduled(self, t: Any, p: Parameters) -> Parameters:
+        """`p` as the schedules have it at `t`."""
+        passed = [jnp.sum(jnp.asarray(schedule.times) <= t) for schedule in self._schedules_at(p)]
+        return p.replace(**self._scheduled_values(p, passed))
+
+    def _scheduled_values(self, p: Parameters, passed: Sequence[Any]) -> dict[str, Any]:
+        """The scheduled parameters, once so many of each schedule's times have passed."""
+        values: dict[str, Any] = {}
+        for schedule, count in zip(self._schedules_at(p), passed, strict=True):
+            before = values.get(schedule.parameter, p[schedule.parameter])
+            value = jnp.asarray(schedule.values, dtype=float)[jnp.maximum(count - 1, 0)]
+            values[schedule.parameter] = jnp.where(count > 0, value * before if schedule.relative else value, before)
+        return values
+
     def _all_numbers(self, t: Any, y: State, p: Parameters) -> Any:
         events = [(event.time, event.share) for event in self._events_at(p)]
-        return self._derivatives(t, y.values(), p, list(self.routes)), events
+        schedules = [(schedule.times, schedule.values) for schedule in self._schedules_at(p)]
+        return self._derivatives(t, y.values(), p, list(self.routes)), events, schedules
 
     def _resized(self, p: Parameters, size: Any) -> Parameters:
         return p.replace(**self._at_population(p, size)) if self._at_population else p
@@ -216,6 +241,9 @@ class Model:
         check_names("time unit", [self.time_unit], TIME_UNITS)
         check_names("default solver", [self.solver], SOLVERS[:2])
         check_names("parameter", self.priors, [*self.declared, *self.compartments], "`priors`")
+        check_names("parameter", self.between_seasons, self.declared, "`between_seasons`")
+        if self.between_seasons and self.period is None:
+            raise InputError("`between_seasons` needs seasons: give the model a `period`.")
         if len(set(self.infected)) != len(self.infected) or len(self.infected) == len(self.compartments):
             raise InputError("`infected` must name each compartment at most once, and leave at least one out.")
         for name, prior in self.priors.items():

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.scipy.special import erfc, ndtri
 
 from menjax._errors import InputError
+from menjax._named import is_traced
 from menjax._parameters import Domain
 
 
@@ -34,17 +36,23 @@ class Transform(NamedTuple):
     def of(cls, priors: Iterable["Prior"]) -> "Transform":
         return cls(*map(np.array, zip(*(prior._transform() for prior in priors), strict=True)))
 
-    def __call__(self, z: Any) -> jax.Array:
+    def __call__(self, z: Any) -> Any:
         """The value whose quantile under the prior is that of `z` under a standard normal."""
-        t = Transform(*(jnp.broadcast_to(jnp.reshape(x, (-1,) + (1,) * (z.ndim - 1)), z.shape) for x in self))
-        left, right = erfc(jnp.stack([-z, z]) / math.sqrt(2)) / 2
+        if is_traced(self, z):
+            return self._apply(z, jnp, erfc, _ndtri)
+        with np.errstate(all="ignore"):  # outside a trace, JAX would compile each operation for each new shape
+            return self._apply(np.asarray(z), np, scipy.special.erfc, scipy.special.ndtri)
+
+    def _apply(self, z: Any, xp: Any, erfc: Any, ndtri: Any) -> Any:
+        t = Transform(*(xp.broadcast_to(xp.reshape(x, (-1,) + (1,) * (z.ndim - 1)), z.shape) for x in self))
+        left, right = erfc(xp.stack([-z, z]) / math.sqrt(2)) / 2
         # Work from the nearer tail: probabilities close to 1 have lost their digits.
         lower, upper = t.below + t.mass * left, t.above + t.mass * right
-        normal = jnp.where(lower < upper, 1.0, -1.0) * _ndtri(jnp.where(lower < upper, lower, upper))
-        x = t.location + t.scale * jnp.where(t.uniform, left, normal)
-        exponential = jnp.where(lower < upper, -jnp.log(lower), -jnp.log1p(-jnp.minimum(upper, 0.75)))
-        x = jnp.where(t.reciprocal, t.scale / exponential, x)
-        return jnp.where(t.logarithmic, jnp.exp(jnp.where(t.logarithmic, x, 0.0)), x)
+        normal = xp.where(lower < upper, 1.0, -1.0) * ndtri(xp.where(lower < upper, lower, upper))
+        x = t.location + t.scale * xp.where(t.uniform, left, normal)
+        exponential = xp.where(lower < upper, -xp.log(lower), -xp.log1p(-xp.minimum(upper, 0.75)))
+        x = xp.where(t.reciprocal, t.scale / exponential, x)
+        return xp.where(t.logarithmic, xp.exp(xp.where(t.logarithmic, x, 0.0)), x)
 
 
 @jax.custom_jvp

@@ -12,11 +12,12 @@ import numpy as np
 from menjax import _stepping as stepping
 from menjax._autodiff import both_modes
 from menjax._compile import tuned_jit
+from menjax._definition import check_events, check_schedules
 from menjax._errors import InputError, SolveError, check_names
 from menjax._integrate import Job, Method, Solution, integrate
 from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, as_float, is_traced
-from menjax._parameters import PROBABILITY, Parameters
+from menjax._parameters import Parameters
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -114,8 +115,8 @@ def simulate(
     """
     p, ts = resolve(model, p), check_times(ts)
     job = Job(model, Method(solver or model.solver, rtol, atol, dt, max_steps), counted=tuple(model.routes))
-    for event in model._events_at(p):
-        PROBABILITY.check(event.share, "An event's share")
+    check_events(model._events_at(p), model.compartments)
+    check_schedules(model._schedules_at(p), model.declared)
     solution = _solve(job, p, model.initial_state(p, initial), ts)
     if throw and not is_traced(solution) and solution.status != stepping.OK:
         raise SolveError(f"The run of {model.name!r} failed: {_REMEDIES[int(solution.status)]}.")

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,8 +7,11 @@ from scipy import stats
 
 import menjax as mj
 from menjax._priors import Transform
+from menjax._trigonometry import cos, sin
 from menjax.fitting._draws import Mode, draw
 from menjax.fitting._likelihood import log_likelihood
+
+traced = jax.jit(Transform.__call__)
 
 
 @given(st.floats(-6, 6))
@@ -21,7 +25,9 @@ def test_priors_have_scipys_quantiles(z):
         np.exp(stats.truncnorm.ppf(level, -np.inf, np.log(4 / 3) / 0.5, np.log(3), 0.5)),
         2 + 3 * level,
     ]
-    np.testing.assert_allclose(Transform.of([*priors, mj.Uniform(2, 5)])(np.full(5, z)), expected, 1e-7, 1e-12)
+    transform = Transform.of([*priors, mj.Uniform(2, 5)])
+    for values in (transform(np.full(5, z)), traced(transform, np.full(5, z))):
+        np.testing.assert_allclose(values, expected, 1e-7, 1e-12)
 
 
 @given(st.integers(0, 10_000), st.floats(0.01, 1e4), st.floats(0.1, 1e4))
@@ -30,6 +36,11 @@ def test_likelihoods_are_scipys_and_skip_missing_counts(count, mean, k):
     expected = {"poisson": stats.poisson(mean), "negative_binomial": stats.nbinom(k, k / (k + mean))}
     for name, distribution in expected.items():
         assert log_likelihood(name, counts, means, k) == pytest.approx(distribution.logpmf(count), rel=1e-8, abs=1e-8)
+
+
+@given(st.floats(-1e4, 1e4))
+def test_the_vectorised_sine_and_cosine_are_numpys(x):
+    assert [sin(x), cos(x)] == pytest.approx([np.sin(x), np.cos(x)], abs=1e-15 + 4e-16 * abs(x))
 
 
 def test_the_inverse_exponential_prior_has_scipys_quantiles():

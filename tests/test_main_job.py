@@ -94,10 +94,21 @@ def test_what_the_user_sets_is_not_estimated():
         prepare(mj.models.mena, cases, population=1e5, p={"Lambda": 5})
 
 
-def test_several_seasons_are_warned_of_before_the_fit():
+def test_the_endemic_german_series_is_followed(shared):
+    cases = mj.read_cases(shared / "data" / "germany_weekly.csv", start="2003-01-01", end="2008-12-31")
+    with warnings.catch_warnings(action="ignore", category=mj.MenjaxWarning):
+        fit = mj.fit(mj.models.belt, cases, population=82e6, starts=4, draws=100)
+    table = fit.fitted.set_index("start")[["cases", "mean"]]
+    for totals in (table.groupby(table.index.year).sum(), table.groupby(table.index.quarter).sum()):
+        np.testing.assert_allclose(totals["mean"], totals["cases"], rtol=0.12)
+    assert fit.converged and {"beta_2004", "a_2008"} < set(fit.priors)
+    assert fit.fitted["cases"].between(fit.fitted["lower"], fit.fitted["upper"]).mean() > 0.9
+
+
+def test_several_seasons_with_constant_rates_are_warned_of_before_the_fit():
     table = pd.DataFrame({"date": pd.date_range("2020-01-06", periods=104, freq="7D"), "cases": 5})
     with warnings.catch_warnings(action="error"), pytest.raises(mj.MenjaxWarning, match="several seasons"):
-        mj.fit(mj.models.belt, table, population=1e5)
+        mj.fit(mj.models.belt, table, population=1e5, varying={})
 
 
 def test_a_dose_moves_only_the_vaccines_take():

@@ -116,3 +116,29 @@ def test_new_values_cause_no_retrace():
 def test_bad_settings_are_refused(ts, options):
     with pytest.raises(mj.InputError):
         mj.simulate(sir, None, ts, **options)
+
+
+def test_schedules_and_repeated_events_have_their_closed_form():
+    decay = mj.Model(
+        "decay",
+        compartments=["S", "I"],
+        infected="I",
+        parameters={"rate": 0.1, "later": 0.3, "switch": 2.0},
+        flows=lambda t, y, p: {"cases": mj.Flow("S", "I", p.rate * y.S)},
+        initial={"S": 1},
+        events=lambda p: [mj.Event([1.0, 3.0, 9.0], {"S": "I"}, 0.5)],
+        schedules=lambda p: [
+            mj.Schedule("rate", [p.switch, 7.0], [p.later, 5.0]),
+            mj.Schedule("rate", [-1.0, 4.0], [2.0, 1.0], relative=True),
+        ],
+    )
+
+    def exact(p):
+        return 0.25 * jax.numpy.exp(-2 * p.rate * p.switch - p.later * (2 * (4 - p.switch) + 1))
+
+    p = decay.parameters()
+    found = jax.value_and_grad(lambda p: mj.simulate(decay, p, [0, 2, 5]).final.S)(p)
+    np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(jax.value_and_grad(exact)(p)), rtol=1e-7)
+    assert decay.vector_field(3.0, [1.0, 0.0])[1] == pytest.approx(0.6)
+    with pytest.raises(mj.InputError, match="must increase"):
+        mj.simulate(decay, {"switch": 8}, [0, 2, 5])

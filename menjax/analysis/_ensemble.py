@@ -13,9 +13,9 @@ import lineax
 import numpy as np
 import xarray as xr
 
-from menjax._batch import map_all
+from menjax._batch import map_all, per_scenario
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
-from menjax._integrate import Job, Method, integrate, per_scenario
+from menjax._integrate import Job, Method, integrate
 from menjax._model import Model, Values, resolve
 from menjax._named import as_array
 from menjax._parameters import POSITIVE, PROBABILITY

@@ -16,6 +16,8 @@ _POINTS_IN_PERIOD = 64
 def steady_rates(model: Model, p: Parameters, y: Any, t: Any = None, counted: Sequence[str] = ()) -> jax.Array:
     """The derivatives, then the `counted` flows: at `t` if given, else averaged over the period, else at time 0."""
 
+    p = p if t is None else model._scheduled(t, p)
+
     def at(t: Any) -> jax.Array:
         return jnp.stack(model._derivatives(t, y, p, counted))
 
@@ -29,7 +31,8 @@ def time_treatment(model: Model) -> str:
     rates = (
         "with the rates as they are at time 0" if model.period is None else "with the rates averaged over the season"
     )
-    return " and ".join([*([rates] if model._reads_time else []), *(["without the events"] if model._events else [])])
+    ignored = " or ".join(name for name in ("events", "schedules") if model._arguments[name])
+    return " and ".join([*([rates] if model._reads_time else []), *([f"without the {ignored}"] if ignored else [])])
 
 
 def positions(model: Model, names: Sequence[str]) -> np.ndarray:

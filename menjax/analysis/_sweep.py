@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from menjax._batch import BLOCK, Kernel, map_chunks
+from menjax._batch import BLOCK, Kernel, map_chunks, per_scenario
 from menjax._errors import InputError, MenjaxWarning, as_names, check_names
-from menjax._integrate import Job, Method, integrate, per_scenario
+from menjax._integrate import Job, Method, integrate
 from menjax._model import Model, Values, resolve
 from menjax._named import State, as_array, is_traced
 from menjax._parameters import POSITIVE, Parameters

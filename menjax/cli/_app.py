@@ -9,12 +9,14 @@ import typer
 from menjax._errors import InputError, MenjaxError, MenjaxWarning
 from menjax._runtime import __version__, configure_command_line
 from menjax.cli import _analysis_commands, _data_commands, _forecast_commands, _model_commands
+from menjax.cli._district_command import districts
 from menjax.cli._options import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 for command in (
     *_data_commands.COMMANDS,
+    districts,
     *_forecast_commands.COMMANDS,
     *_model_commands.COMMANDS,
     *_analysis_commands.COMMANDS,

@@ -16,7 +16,7 @@ from menjax.cli._reading import File, Reading, read
 if TYPE_CHECKING:
     from menjax import Fit, Plan
 
-_FROM_A_FIT = ("scenarios.csv", "posterior.nc", "profile.csv", "profile.png")
+_FROM_A_FIT = ("scenarios.csv", "posterior.nc", "varying.csv", "streams.csv", "profile.csv", "profile.png")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,9 +49,9 @@ def run(
     reading: Reading,
 ) -> None:
     """Fit a model, compare vaccination campaigns and write one report."""
+    from menjax._interventions import check_vaccinable
     from menjax._loading import load_model
     from menjax.fitting._setup import check_one_series
-    from menjax.planning._campaign import check_vaccinable
     from menjax.planning._plan import read_campaigns
 
     check_writable(out, folder=True)
@@ -104,6 +104,8 @@ COMMANDS = (run, read, fit, plan)
 
 
 def _write(out: Path, fitted: "Fit", planned: "Plan | None") -> None:
+    import pandas as pd
+
     from menjax.fitting._storage import fit_json
     from menjax.report._page import report_html
     from menjax.report._words import findings
@@ -115,6 +117,10 @@ def _write(out: Path, fitted: "Fit", planned: "Plan | None") -> None:
     }
     if fitted.chain_diagnostics is not None:
         files["posterior.nc"] = bytes(fitted.to_arviz().to_netcdf(engine="h5netcdf"))
+    if fitted._history.terms:
+        files["varying.csv"] = csv_text(fitted.variation())
+    if fitted.streams:
+        files["streams.csv"] = csv_text(pd.concat(table.assign(stream=name) for name, table in fitted.streams.items()))
     if planned is not None:
         files["scenarios.csv"] = csv_text(planned.scenarios)
     renewed = not (out / "fit.json").is_file() or (out / "fit.json").read_bytes() != str(files["fit.json"]).encode()

@@ -62,26 +62,71 @@ class Modelling:
 
 
 @dataclasses.dataclass(frozen=True)
-class Fitting(Modelling):
+class Estimating(Modelling):
+    varying: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=HOW",
+            help="Let a parameter change: season[:SD], spline[:DAYS], steps:DATE,DATE or FILE.csv[:COLUMN]. "
+            "Repeatable. By default the model's choice for several seasons; `none` keeps all constant.",
+        ),
+    ] = None
+    past_campaign: Annotated[
+        list[str] | None, Option(metavar="DATE=COVERAGE", help="A campaign that took place. Repeatable.")
+    ] = None
+    deaths: Annotated[bool, Option("--deaths", help="Fit the file's deaths too.")] = False
+    starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
+    method: Annotated[str | None, Option(metavar="NAME", help="How to draw: smc, refits, nuts or laplace.")] = None
+    draws: Annotated[int | None, Option(help="How many draws: 1,000, or 200 refits; with nuts, from each chain.")] = (
+        None
+    )
+    chains: Annotated[int, Option(help="For nuts.")] = 4
+    seed: Annotated[int, Option(help="For the starts and the draws.")] = 0
+
+    def arguments(self, model: "Model") -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in ("deaths", "starts", "method", "draws", "chains", "seed")}
+        past = options.numbers(self.past_campaign, "--past-campaign")
+        given |= {"varying": _varying(self.varying), "campaigns": [mj.Campaign(*each) for each in past.items()]}
+        return super().arguments(model) | {name: value for name, value in given.items() if value is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitting(Estimating):
     survey: Annotated[
         list[str] | None, Option(metavar="DATE=POSITIVE/TESTED", help="A carriage survey. Repeatable.")
     ] = None
-    starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
     warm_start: Annotated[Path | None, Option(metavar="DIR", help="Start from this earlier fit too.")] = None
-    method: Annotated[str, Option(metavar="smc|nuts", help="How to draw from the posterior.")] = "smc"
-    draws: Annotated[int, Option(help="How many draws to keep; with nuts, from each chain.")] = 1000
-    chains: Annotated[int, Option(help="For nuts.")] = 4
-    seed: Annotated[int, Option(help="For the starts and the draws.")] = 0
 
     def fit(self, model: "Model", counts: "Cases") -> "Fit":
         from menjax.fitting._setup import population_of
 
         population, given = population_of(counts, self.population), self.arguments(model)
-        given |= {name: getattr(self, name) for name in ("starts", "method", "draws", "chains", "seed")}
         given["surveys"] = [_survey(text) for text in self.survey or []]
         earlier = None if self.warm_start is None else mj.load_fit(self.warm_start, model)
         options.say(f"Fitting {model.name} to a population of {population:,.0f}...")
         return mj.fit(model, counts, warm_start=earlier, **given)
+
+
+def _varying(texts: list[str] | None) -> dict[str, list[Any]] | None:
+    varying: dict[str, list[Any]] = {}
+    for text in [] if texts == ["none"] else texts or []:
+        ((name, how),) = options.pairs([text], "--varying").items()
+        varying.setdefault(name, []).append(_variation(how))
+    return varying if texts else None
+
+
+def _variation(text: str) -> Any:
+    kind, _, detail = text.partition(":")
+    if kind == "season":
+        return mj.BySeason(options.as_number(detail, "season:SD")) if detail else mj.BySeason()
+    if kind == "spline":
+        return mj.Spline(every=options.as_number(detail, "spline:DAYS") if detail else None)
+    if kind == "steps":
+        return mj.Steps(detail.split(","))
+    file, _, column = text.rpartition(":")
+    if not (Path(text).is_file() or Path(file).is_file()):
+        raise InputError(f"{text!r} is no file. Vary by season[:SD], spline[:DAYS], steps:DATE,DATE or FILE[:COLUMN].")
+    return mj.Covariate(text) if Path(text).is_file() else mj.Covariate(file, column)
 
 
 def _survey(text: str) -> "mj.Survey":
@@ -106,4 +151,4 @@ def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases") 
     write_files({out / name: content for name, content in {**files, **label}.items()})
     if not label and (out / _LABEL).exists():
         options.say(f"Warning: {out / _LABEL} is about earlier results. Delete it with any of them that are left.")
-    options.say(f"Wrote {', '.join([*files, *label])} in {out}")
+    options.say(f"Wrote {', '.join(dict.fromkeys(name.partition('/')[0] for name in (*files, *label)))} in {out}")

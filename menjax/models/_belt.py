@@ -85,4 +85,5 @@ belt = Model(
         "initial_carriage": LogNormal(0.005, 2.5, upper=0.5),
         "initial_immunity": Normal(0.3, 0.25, upper=0.9),
     },
+    between_seasons={"beta": 0.15, "a": 0.7},
 )

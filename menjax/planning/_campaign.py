@@ -2,15 +2,9 @@
 
 from functools import lru_cache
 
-from menjax._errors import InputError
 from menjax._flows import Event
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, REAL, Parameter, Parameters
-
-
-def check_vaccinable(model: Model) -> None:
-    if not model.vaccinated:
-        raise InputError(f'{model.name!r} does not say where a dose moves people: give it vaccinated={{"S": "V"}}.')
 
 
 @lru_cache(maxsize=32)

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from menjax._dates import DAY, as_date
+from menjax._dates import DAY, as_date, clock_of, period_edges
 from menjax._errors import InputError, MenjaxWarning, SolveError
+from menjax._interventions import DELAY, check_vaccinable
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, Domain
 from menjax.analysis._sweep import sweep
 from menjax.fitting._result import Fit, central_interval, check_fit
-from menjax.fitting._setup import clock_of, default_cases, period_edges
-from menjax.planning._campaign import check_vaccinable, with_campaign
+from menjax.fitting._setup import default_cases
+from menjax.planning._campaign import with_campaign
 
 COVERAGES = (0.0, 0.2, 0.4, 0.6, 0.8, 0.95)
-DELAY = 10.0
 MAX_CAMPAIGNS = 2500
 _YEAR = 365 * DAY
 
@@ -143,7 +143,7 @@ def _reported_cases(
     fit: Fit, changed: dict[str, float], levels: np.ndarray, protected: Any, until: pd.Timestamp, progress: bool | None
 ) -> np.ndarray:
     """By draw, coverage and start."""
-    model, clock, values = fit.model, clock_of(fit.model, fit.cases), fit._values.assign(**changed)
+    model, clock, values = fit.model, clock_of(fit.model, fit.fitted), fit._values.assign(**changed)
     flow, edges = counted_flow(model, fit.observe), clock.times(period_edges(fit.fitted))
     end = clock.times([until + DAY])[0]
     ts = np.union1d(edges[[0, -1]], end)
@@ -192,6 +192,7 @@ def _concerns(fit: Fit, protected: pd.DatetimeIndex, until: pd.Timestamp) -> Ite
             "day. Its effect on carriage before then is left out."
         )
     if until > fit.fitted["end"].iloc[-1]:
-        yield f"Cases are counted to {until:%Y-%m-%d}, beyond the data, as if the fitted rates went on unchanged."
+        rates = "later seasons were all typical ones" if fit._history.terms else "the fitted rates went on unchanged"
+        yield f"Cases are counted to {until:%Y-%m-%d}, beyond the data, as if {rates}."
     if protected[-1] > until:
         yield f"Some campaigns protect only after {until:%Y-%m-%d}, the last day counted, so they avert nothing here."

@@ -15,7 +15,8 @@ from menjax.report._style import BLUE, GREY, INK, PALE_BLUE, date_axis, new_figu
 
 def checks_figure(fit: Fit) -> Figure:
     """Residuals, each prior against its posterior, and where the starts ended."""
-    table, names = fit.fitted.dropna(subset="cases"), list(fit.priors)
+    table, names = fit.fitted.dropna(subset="cases"), fit._main
+    shown = np.isin(list(fit.priors), names)
     overdispersion = 0.0 if fit.likelihood == "poisson" else 1 / fit._values["dispersion"].iloc[0]
     residuals = (table["cases"] - table["mean"]) / np.sqrt(table["mean"] + overdispersion * table["mean"] ** 2)
     with new_figure(8, 4.2 + 0.16 * len(names)) as figure:
@@ -26,8 +27,8 @@ def checks_figure(fit: Fit) -> Figure:
         date_axis(axes["R"])
 
         axes["P"].axvspan(-1.96, 1.96, color=PALE_BLUE, lw=0)
-        axes["P"].hlines(names, *central_interval(fit._standardised_draws, axis=1), color=BLUE, lw=3)
-        axes["P"].plot(fit._mode, names, "|", color=INK, ms=9)
+        axes["P"].hlines(names, *central_interval(fit._standardised_draws[shown], axis=1), color=BLUE, lw=3)
+        axes["P"].plot(fit._mode[shown], names, "|", color=INK, ms=9)
         axes["P"].set(title="95% of the draws, and of the prior (pale)", xlabel="Standard deviations of the prior")
         axes["P"].invert_yaxis()
 

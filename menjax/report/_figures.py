@@ -1,10 +1,13 @@
 """The figures of the report."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
+from menjax.fitting._districts import DistrictFits
 from menjax.fitting._result import Fit
 from menjax.planning._plan import Plan
 from menjax.report._style import (
@@ -16,12 +19,14 @@ from menjax.report._style import (
     count,
     date_axis,
     new_figure,
+    panels,
     percent,
     simulated_label,
 )
 from menjax.report._words import period_name
+from menjax.surveillance._cases import Cases
 
-_MOST_BARS, _MOST_TICKS = 12, 12
+_MOST_BARS, _MOST_TICKS, _MOST_PANELS = 12, 12, 18
 
 
 def fit_figure(fit: Fit) -> Figure:
@@ -29,17 +34,61 @@ def fit_figure(fit: Fit) -> Figure:
     dates = table["start"]
     with new_figure(8, 3.8) as figure:
         axes = figure.subplots()
-        axes.fill_between(dates, table["lower"], table["upper"], color=PALE_BLUE, lw=0, label="95% predictive band")
-        axes.plot(dates, table["mean"], color=BLUE, lw=2, label="Fitted mean")
-        label = "Simulated counts" if fit.cases.simulated else "Reported counts"
-        axes.plot(dates, table["cases"], "o", color=INK, ms=4 if len(table) < 150 else 1.5, label=label)
+        _draw_fit(axes, table, fit.cases.simulated, 4)
         if (missing := table["cases"].isna()).any():
-            axes.plot(dates[missing], np.zeros(missing.sum()), "x", color=GREY, ms=4, clip_on=False, label="Missing")
-        date_axis(axes)
+            axes.plot(
+                dates[missing],
+                np.zeros(missing.sum()),
+                "x",
+                color=GREY,
+                ms=4 if len(table) < 150 else 1,
+                clip_on=False,
+                label="Missing",
+            )
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
         measure = f"In {fit.observe}" if fit.observe in fit.model.compartments else f"Cases a {period}"
         axes.set(xlabel=f"First day of the {period}", ylabel=measure, ylim=(0, None))
         figure.legend(loc="outside upper center", ncols=4)
+    return figure
+
+
+def streams_figure(fit: Fit) -> Figure:
+    return _small_fits(fit.streams, fit.cases)
+
+
+def districts_figure(fits: DistrictFits) -> Figure:
+    largest = sorted(fits, key=lambda name: -fits[name].fitted["cases"].sum())[:_MOST_PANELS]
+    return _small_fits({name: fits[name].fitted for name in largest}, fits.cases)
+
+
+def _small_fits(tables: dict[str, pd.DataFrame], cases: Cases) -> Figure:
+    with panels(len(tables), simulated_label(cases), 2.0) as (figure, all_axes):
+        for axes, (name, table) in zip(all_axes, tables.items(), strict=True):
+            _draw_fit(axes, table, cases.simulated, 2.5)
+            axes.set(title=name[:40], ylim=(0, None))
+        figure.supylabel(f"Count a {period_name(table)}", size=10)
+    return figure
+
+
+def _draw_fit(axes: Any, table: pd.DataFrame, simulated: bool, size: float) -> None:
+    dates, few = table["start"], len(table) < 150
+    axes.fill_between(dates, table["lower"], table["upper"], color=PALE_BLUE, lw=0, label="95% predictive band")
+    label = "Simulated counts" if simulated else "Reported counts"
+    axes.plot(dates, table["mean"], color=BLUE, lw=2 if few else 1.2, label="Fitted mean")
+    axes.plot(dates, table["cases"], "o", color=INK, ms=size if few else size / 3, label=label)
+    date_axis(axes)
+
+
+def variation_figure(fit: Fit) -> Figure:
+    courses = fit.variation().groupby("parameter")
+    with panels(len(courses), simulated_label(fit.cases), 2.2) as (figure, all_axes):
+        for axes, (name, table) in zip(all_axes, courses, strict=True):
+            axes.fill_between(table["start"], table["lower"], table["upper"], step="post", color=PALE_BLUE, lw=0)
+            axes.step(table["start"], table["estimate"], where="post", color=BLUE)
+            wide = 0 < 30 * table["lower"].min() < table["upper"].max()
+            axes.set(title=name, ylabel=fit._declared(str(name)).unit, yscale="log" if wide else "linear")
+            axes.yaxis.set_major_formatter("{x:g}")
+            date_axis(axes)
     return figure
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from menjax._files import write_files
 from menjax._runtime import __version__
+from menjax.fitting._districts import DistrictFits
 from menjax.fitting._result import Fit
 from menjax.planning._plan import Plan
 from menjax.report import _figures as figures
@@ -19,9 +20,9 @@ from menjax.report import _words as words
 from menjax.report._check_figures import checks_figure
 
 
-def write_report(result: Fit | Plan, path: str | os.PathLike[str]) -> None:
-    """Write the report of a fit, or of a plan together with its fit."""
-    write_files({Path(path): report_html(result)})
+def write_report(result: Fit | DistrictFits | Plan, path: str | os.PathLike[str]) -> None:
+    """Write the report of a fit, of several districts, or of a plan together with its fit."""
+    write_files({Path(path): districts_html(result) if isinstance(result, DistrictFits) else report_html(result)})
 
 
 def report_html(result: Fit | Plan) -> str:
@@ -42,10 +43,17 @@ def report_html(result: Fit | Plan) -> str:
             if name in fit.model.declared
         },
         fit_figure=embedded(figures.fit_figure(fit)),
+        streams_figure=embedded(figures.streams_figure(fit)) if fit.streams else None,
+        variation_figure=embedded(figures.variation_figure(fit)) if fit._history.terms else None,
         checks_figure=embedded(checks_figure(fit)),
         r0_figure=embedded(figures.elasticity_figure(fit._elasticities, "R0", simulated)) if has_r0 else None,
         plan_figure=embedded(figures.averted_figure(plan)) if plan else None,
     )
+
+
+def districts_html(fits: DistrictFits) -> str:
+    figure, warnings = embedded(figures.districts_figure(fits)), [*fits.cases.warnings, *fits.warnings]
+    return render("districts.html.jinja", fits=fits, figure=figure, warnings=warnings)
 
 
 def render(template: str, **context: Any) -> str:
@@ -64,4 +72,5 @@ def _estimated_rows(fit: Fit) -> Any:
     lowest, highest = fit._transformed(*(np.full(len(fit.priors), z) for z in (-1.96, 1.96)))
     for (name, row), *prior in zip(fit.summary().iterrows(), lowest, highest, strict=True):
         verdict = "on a bound" if row["on_bound"] else "rests on its prior" if row["on_prior"] else ""
-        yield {**row, "name": name, "meaning": fit._declared(str(name)).meaning, "prior": prior, "verdict": verdict}
+        labels = {"name": name, "meaning": fit._declared(str(name)).meaning, "is_main": name in fit._main}
+        yield {**row, **labels, "prior": prior, "verdict": verdict}

@@ -89,11 +89,21 @@ def assumptions(fit: Fit, plan: Plan | None) -> Iterator[str]:
             f"The survey of {day(survey.date)} is taken as a random sample: {survey.positive:,} of {survey.tested:,} "
             f"were infected ({percent(survey.positive / survey.tested)}), where the fit has {percent(share)}."
         )
+    if "deaths" in fit.streams:
+        yield "Deaths are fitted too. They are reported as fully as cases, with their own background and noise."
+    for term in fit._history.terms:
+        yield f"The parameter {term.parameter} varies {term.description}. Its estimate, and R0, are without that."
+    for campaign in fit.campaigns:
+        yield f"A campaign on {day(campaign.start)} is taken to have had {percent(campaign.coverage)} coverage."
+    if fit._is_pooled:
+        yield "The other districts inform the shared and pooled values, beyond the priors in the table above."
+    if fit._diagnostics.get("method") == "refits":
+        yield "The draws are randomised refits, which approximate the posterior. Their intervals run a little narrow."
     if fit.on_prior:
         yield f"The data say little about {', '.join(fit.on_prior)}. Results depend on the priors in the table above."
     yield "Intervals cover the estimated values alone, not the fixed ones nor the choice of model."
-    if np.isfinite(fit.r0) and time_treatment(model):
-        yield f"R0 is that of the next-generation matrix {time_treatment(model)}."
+    if np.isfinite(fit.r0) and time_treatment(fit._base):
+        yield f"R0 is that of the next-generation matrix {time_treatment(fit._base)}."
     if plan is not None:
         yield from _campaign_assumptions(plan)
 
@@ -110,7 +120,7 @@ def _campaign_assumptions(plan: Plan) -> Iterator[str]:
     yield f"A dose moves {moved} of those it reaches from {moves}."
     vaccine = [
         f"{parameter.meaning} {number(float(values[name]))}{parameter.unit.replace('1/', ' a ')}"
-        for name, parameter in model.declared.items()
+        for name, parameter in fit._base.declared.items()
         if "vaccin" in parameter.meaning
     ]
     yield (

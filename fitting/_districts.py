@@ -1,0 +1,238 @@
+"""`fit_districts`: every series of a file, as one batch."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from menjax._errors import InputError, MenjaxWarning, SolveError, as_names, check_names
+from menjax._model import Model
+from menjax._progress import progress_bar
+from menjax.fitting._calibrate import Effort, compile_side_by_side, conclude, search
+from menjax.fitting._checks import concerns_in_advance
+from menjax.fitting._history import History
+from menjax.fitting._optimise import Ends, descend
+from menjax.fitting._pooling import Pool, pool
+from menjax.fitting._result import LEVEL, Fit, central_interval
+from menjax.fitting._search import survey_ends
+from menjax.fitting._setup import Task, check_series, population_of, prepare
+from menjax.surveillance._cases import Cases
+from menjax.surveillance._read import read_cases
+
+MAX_DISTRICTS = 5000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class DistrictFits(Mapping[str, Fit]):
+    """The result of `fit_districts`: a `Fit` for each district, by name.
+
+    Attributes:
+        cases: The data.
+        skipped: The districts that could not be fitted, each with the reason.
+        common: A row for each shared or pooled value: its `kind`, its `centre` with a 95% Laplace interval (`lower`,
+            `upper`), and the range that holds 95% of districts (`districts_lower`, `districts_upper`).
+        warnings: What needs care in the batch. Each fit has its own too.
+    """
+
+    cases: Cases
+    skipped: dict[str, str]
+    common: pd.DataFrame
+    warnings: tuple[str, ...]
+    _fits: dict[str, Fit]
+
+    def __getitem__(self, district: str) -> Fit:
+        check_names("fitted district", [district], self._fits)
+        return self._fits[district]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def summary(self, level: float = LEVEL) -> pd.DataFrame:
+        """A row for each district: its size and cases, R0 and each estimate with its interval, and its warnings."""
+
+        def row(fit: Fit) -> dict[str, Any]:
+            columns = {"population": fit.population, "cases": fit.fitted["cases"].sum(), "converged": fit.converged}
+            for name, values in {"r0": fit._r0s, **{name: fit._values[name].to_numpy() for name in fit._main}}.items():
+                lower, upper = central_interval(values[1:], level)
+                columns |= {name: values[0], f"{name}_lower": lower, f"{name}_upper": upper}
+            return columns | {"warnings": " ".join(fit.warnings)}
+
+        return pd.DataFrame.from_dict({name: row(fit) for name, fit in self.items()}, "index").rename_axis("group")
+
+    def __repr__(self) -> str:
+        table = self.summary()[["cases", "converged", "r0", "r0_lower", "r0_upper"]]
+        parts = [
+            f"Fits of {len(self)} districts in {self.cases.source}{' (simulated)' if self.cases.simulated else ''}"
+        ]
+        parts += [
+            each.to_string(float_format="{:.4g}".format, max_rows=40, max_cols=9)
+            for each in (table, self.common)
+            if len(each)
+        ]
+        return "\n".join([*parts, *(f"Warning: {message}" for message in self.warnings)])
+
+
+def fit_districts(
+    model: Model,
+    cases: Cases | pd.DataFrame,
+    *,
+    population: float | Mapping[str, float] | None = None,
+    shared: str | Iterable[str] = (),
+    pooled: str | Iterable[str] = (),
+    progress: bool | None = None,
+    **options: Any,
+) -> DistrictFits:
+    """Fit each group of the data, compiling once. A district with too few counts, or none but zeros, is skipped.
+
+    Args:
+        model: The model.
+        cases: Counts with a `group` column.
+        population: Of each district: a dict by name, or one number for all. By default the data's own column.
+        shared: Estimated values that are the same in every district.
+        pooled: Those that differ between districts by a spread that is estimated too. The rest are separate.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
+        **options: As for `fit`, except `surveys` and `warm_start`. The `method` is "refits" unless you choose.
+    """
+    options.setdefault("method", "refits")
+    effort = Effort(**{key: options.pop(key) for key in vars(Effort()) if key in options})
+    if unfit := {"surveys", "warm_start"} & set(options):
+        raise InputError(f"`{unfit.pop()}` belongs to one district: fit that one alone, with `fit`.")
+    cases = cases if isinstance(cases, Cases) else read_cases(cases)
+    tasks, skipped = _tasks(model, cases, population, options)
+    first = next(iter(tasks.values()))
+    kinds = _read_kinds(first, as_names(shared), as_names(pooled), len(tasks))
+    rngs = {name: np.random.default_rng([effort.seed, *name.encode()]) for name in tasks}
+
+    with progress_bar("Fitting districts", 2 * len(tasks), progress) as advance:
+        compile_side_by_side(first)
+        ends: dict[str, Ends] = {}
+        for name, task in tasks.items():
+            ends[name] = search(task, effort, None, rngs[name])
+            if np.isnan(ends[name].loss).all():
+                skipped[name] = "The model could not be solved from any start."
+                del ends[name]
+            advance(1)
+        if not ends:
+            raise SolveError("The model could not be solved in any district: fit one alone to see why.")
+        joint = _join(tasks, ends, kinds, effort) if kinds else None
+        fits, strained = {}, tuple(_strained(kinds, joint))
+        for name, found in ends.items():
+            optima = survey_ends(tasks[name], found)
+            # A joint fit converges as a whole.
+            fit = conclude(tasks[name], effort, optima._replace(converged=(joint or optima).converged), rngs[name])
+            notes = (*concerns_in_advance(tasks[name]), *fit.warnings)
+            fits[name] = dataclasses.replace(fit, warnings=(*strained, *notes))
+            advance(1)
+    messages = (*strained, *_concerns(fits, skipped, len(strained)))
+    for message in messages:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    return DistrictFits(cases, skipped, _common(first, kinds, joint), messages, fits)
+
+
+def _tasks(
+    model: Model, cases: Cases, population: Any, options: dict[str, Any]
+) -> tuple[dict[str, Task], dict[str, str]]:
+    if "group" not in cases.table:
+        raise InputError("The data hold one series: use `fit`, or name the column of districts with --group.")
+    tables = {str(name): table.reset_index(drop=True) for name, table in cases.table.groupby("group", sort=False)}
+    if len(tables) > MAX_DISTRICTS:
+        raise InputError(
+            f"{len(tables):,} districts are over the limit of {MAX_DISTRICTS:,}: choose some with --where."
+        )
+    sizes = dict(population) if isinstance(population, Mapping | pd.Series) else dict.fromkeys(tables, population)
+    sizes, usable, skipped = {str(name): size for name, size in sizes.items()}, {}, {}
+    for name, table in tables.items():
+        one = Cases(table, f"{cases.source}, {name}", simulated=cases.simulated)
+        try:
+            sizes[name] = population_of(one, sizes.get(name))
+        except InputError as error:
+            raise InputError(f"{name}: {error} Give each district its own as NAME=NUMBER, or in a column.") from None
+        try:
+            check_series(one, sizes[name])
+            usable[name] = one
+        except InputError as error:
+            skipped[name] = str(error)
+    if not usable:
+        raise InputError(f"No district can be fitted. {next(iter(skipped))}: {next(iter(skipped.values()))}")
+
+    def prepared(series: Mapping[str, Cases], **more: Any) -> dict[str, Task]:
+        return {name: prepare(model, one, population=sizes[name], **options | more) for name, one in series.items()}
+
+    longest = max(usable, key=lambda name: len(usable[name].table))
+    if prepared({longest: usable[longest]})[longest].history == History():
+        size = len(usable[longest].table)
+        return {name: task.padded(size) for name, task in prepared(usable).items()}, skipped
+    # Seasons, steps and campaigns are laid out once, on periods that all the districts then share.
+    totals = (
+        pd.concat([one.table for one in usable.values()]).groupby(["start", "end"]).sum(numeric_only=True, min_count=1)
+    )
+    whole = totals.reset_index()
+    if not (whole["start"].iloc[1:].to_numpy() - whole["end"].iloc[:-1].to_numpy() == np.timedelta64(1, "D")).all():
+        raise InputError("Varying parameters and campaigns need districts whose periods line up: use --from and --to.")
+    history = prepare(model, Cases(whole), population=sum(sizes[name] for name in usable), **options).history
+    aligned = {
+        name: dataclasses.replace(one, table=whole[["start", "end"]].merge(one.table, "left").assign(group=name))
+        for name, one in usable.items()
+    }
+    return prepared(aligned, varying=history), skipped
+
+
+def _read_kinds(task: Task, shared: tuple[str, ...], pooled: tuple[str, ...], districts: int) -> dict[str, str]:
+    check_names("estimated value", shared + pooled, task.priors, "`shared` or `pooled`")
+    for name in shared + pooled:
+        if name in task.base.compartments or (name in shared and name in pooled):
+            raise InputError(f"{name!r} is a number of people, or both shared and pooled: leave it out.")
+        if districts < 2:
+            raise InputError("Sharing or pooling needs at least two districts with counts.")
+    return {name: "shared" if name in shared else "pooled" for name in task.priors if name in shared + pooled}
+
+
+def _join(tasks: dict[str, Task], ends: dict[str, Ends], kinds: dict[str, str], effort: Effort) -> Pool:
+    """Find the joint optimum. Each task's prior becomes what the other districts say, and its starts follow."""
+    first = next(iter(tasks.values()))
+    marks = (np.array([kinds.get(name) == kind for name in first.priors]) for kind in ("shared", "pooled"))
+    alone = np.column_stack([found.z[:, np.nanargmin(found.loss)] for found in ends.values()])
+    joint = pool(first.problem, [tasks[name].inputs for name in ends], alone, *marks)
+    for name, z, prior in zip(ends, joint.z.T, joint.priors, strict=True):
+        task = tasks[name] = tasks[name]._replace(inputs=tasks[name].inputs._replace(prior=prior))
+        ends[name] = descend(task.problem, task.inputs, z[:, None], 0)
+    return joint
+
+
+def _common(task: Task, kinds: dict[str, str], joint: Pool | None) -> pd.DataFrame:
+    columns = ["centre", "lower", "upper", "districts_lower", "districts_upper"]
+    if joint is None:
+        return pd.DataFrame(columns=["kind", *columns])
+    common, reach = np.isin(list(task.priors), list(kinds)), ndtri((1 + LEVEL) / 2)
+    spread = np.where([kind == "pooled" for kind in kinds.values()], joint.spreads[common], 0.0)
+    z = np.zeros((len(common), len(columns)))
+    z[common] = joint.centre[:, None] + reach * np.column_stack([0 * spread, -joint.sd, joint.sd, -spread, spread])
+    table = pd.DataFrame(np.asarray(task.inputs.transform(z))[common], list(kinds), columns)
+    return table.assign(kind=pd.Series(kinds))[["kind", *columns]]
+
+
+def _strained(kinds: dict[str, str], joint: Pool | None) -> Iterator[str]:
+    if joint and (names := [name for name, strain in zip(kinds, joint.strain, strict=True) if strain > 1]):
+        yield (
+            f"Each district alone says little about {', '.join(names)}, which strains the approximation that joins "
+            "them. Their intervals may be too narrow: compare with separate fits."
+        )
+
+
+def _concerns(fits: dict[str, Fit], skipped: dict[str, str], in_common: int) -> Iterator[str]:
+    def some(names: list[str]) -> str:
+        return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
+
+    for reason in dict.fromkeys(skipped.values()):
+        yield f"Skipped {some([name for name in skipped if skipped[name] == reason])}. {reason}"
+    if failed := [name for name, fit in fits.items() if not fit.converged]:
+        yield f"The fit did not converge in {some(failed)}, so those numbers are not reliable."
+    if others := [name for name, fit in fits.items() if fit.converged and fit.warnings[in_common:]]:
+        yield f"The fits of {some(others)} have warnings of their own: see the summary."

@@ -1,0 +1,123 @@
+"""What happened over the span of a fit, built into its model: varying parameters and past campaigns."""
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from menjax._dates import DAY, Clock, clock_of, period_edges
+from menjax._errors import InputError, check_names
+from menjax._flows import Event, Schedule
+from menjax._interventions import Campaign, check_vaccinable
+from menjax._model import Model
+from menjax._parameters import REAL, Domain, Parameter, Parameters
+from menjax._priors import Normal, Prior
+from menjax.fitting._varying import BySeason, Term, Variation
+
+MAX_COEFFICIENTS = 300
+
+
+class History(NamedTuple):
+    terms: tuple[Term, ...] = ()
+    campaigns: tuple[Campaign, ...] = ()
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return {name: Normal(0.0, term.sd) for term in self.terms for name in term.names}
+
+
+def read_history(
+    model: Model, table: pd.DataFrame, estimated: Iterable[str], varying: Any, campaigns: Campaign | Iterable[Campaign]
+) -> History:
+    if varying is None:
+        several = table["end"].iloc[-1] - table["start"].iloc[0] > 1.25 * 365.25 * DAY
+        varying = {name: BySeason(sd) for name, sd in model.between_seasons.items() if several and name in estimated}
+    return History(_read_terms(model, table, varying), _read_campaigns(model, table, campaigns))
+
+
+def _read_terms(model: Model, table: pd.DataFrame, varying: Any) -> tuple[Term, ...]:
+    usage = (
+        'Write `varying` as {"beta": mj.BySeason()}, or with mj.Spline, mj.Steps or mj.Covariate, or a list of them.'
+    )
+    if not isinstance(varying, Mapping):
+        raise InputError(usage)
+    check_names("parameter", varying, model.declared, "`varying`")
+    scheduled = [schedule.parameter for schedule in model._schedules_at(model.parameters())]
+    terms = []
+    for name, given in varying.items():
+        if name in (*model._only_in_start, *scheduled):
+            raise InputError(f"{name!r} only sets the start, or has a schedule already: leave it out of `varying`.")
+        for variation in given if isinstance(given, list | tuple) else [given]:
+            if not isinstance(variation, Variation):
+                raise InputError(usage)
+            terms.append(variation._term(name, table))
+    names = [name for term in terms for name in term.names]
+    if len(names) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{len(names):,} coefficients are over the limit of {MAX_COEFFICIENTS}: vary less, or less often."
+        )
+    for name in names:
+        if names.count(name) > 1 or name in model.declared:
+            raise InputError(f"Two values would be named {name!r}: remove a variation, or rename a parameter.")
+    return tuple(terms)
+
+
+def _read_campaigns(model: Model, table: pd.DataFrame, given: Campaign | Iterable[Campaign]) -> tuple[Campaign, ...]:
+    campaigns, last = tuple(given) if isinstance(given, Iterable) else (given,), table["end"].iloc[-1]
+    for campaign in campaigns:
+        if not isinstance(campaign, Campaign):
+            raise InputError('Write each campaign as mj.Campaign("2010-12-06", coverage=0.7).')
+        check_vaccinable(model)
+        if campaign.start > last:
+            raise InputError(f"The campaign of {campaign.start:%Y-%m-%d} comes after the data: use `plan` for it.")
+    return campaigns
+
+
+def with_history(model: Model, history: History, table: pd.DataFrame) -> Model:
+    """`model`, with a parameter for each coefficient."""
+    if history == History():
+        return model
+    clock = clock_of(model, table)
+    return _extended(model, history, clock, tuple(clock.times(period_edges(table))))
+
+
+@lru_cache(maxsize=16)  # the same model again, so that nothing compiles again
+def _extended(model: Model, history: History, clock: Clock, ts: tuple[float, ...]) -> Model:
+    by_parameter = {name: [t for t in history.terms if t.parameter == name] for name in model.declared}
+
+    def schedule(p: Parameters, name: str, terms: list[Term]) -> Schedule:
+        periods = np.unique(np.concatenate([term.periods for term in terms]))
+        weights = np.hstack([np.array(t.rows)[np.searchsorted(t.periods, periods, "right") - 1] for t in terms])
+        shift = weights @ jnp.stack([p[coefficient] for term in terms for coefficient in term.names])
+        return Schedule(name, np.array(ts)[periods], _shifted(p[name], shift, model._domain(name)))
+
+    def schedules(p: Parameters) -> list[Schedule]:
+        return [*model._schedules_at(p), *(schedule(p, name, terms) for name, terms in by_parameter.items() if terms)]
+
+    def events(p: Parameters) -> list[Event]:
+        past = (event for campaign in history.campaigns for event in campaign._events(model, p, clock, ts[0]))
+        return [*model._events_at(p), *past]
+
+    coefficients = {
+        name: Parameter(0.0, "", f"how {term.parameter} varies {term.description}", REAL)
+        for term in history.terms
+        for name in term.names
+    }
+    added: dict[str, Any] = {"schedules": schedules} if history.terms else {}
+    added |= {"events": events} if history.campaigns else {}
+    return model.replace(parameters=model.declared | coefficients, between_seasons=None, **added)
+
+
+def _shifted(value: Any, shift: jax.Array, domain: Domain) -> jax.Array:
+    """`value`, moved on a scale that keeps it within its domain."""
+    lower, upper = domain.lower, domain.upper
+    if np.isfinite(lower) and np.isfinite(upper):
+        raised = (value - lower) * jnp.exp(shift)
+        return lower + (upper - lower) * (raised / (raised + (upper - value)))
+    if np.isfinite(lower):
+        return lower + (value - lower) * jnp.exp(shift)
+    return upper - (upper - value) * jnp.exp(-shift) if np.isfinite(upper) else value + shift
