@@ -1,6 +1,6 @@
 """How counts stray from a model's curve: a drifting level, and heavy-tailed noise, on the log scale.
 
-    log(count + 1/2) = log(curve + 1/2) + level + noise
+    log(1 + count) = log(1 + curve) + level + noise
 
 The level is a random walk, which a Kalman filter follows for many curves at once.
 """
@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_OFFSET = 0.5
+from menjax.fitting._noise import draw_counts, weigh_error
+
 _LEVEL_SD = 0.7  # at the start of a season
-_TAIL_DEGREES = 5.0  # so that one typing error does not drag the level with it
 DRIFT_MEDIAN, DRIFT_SIGMA = 0.06, 0.7  # the prior of the level's standard deviation, for each square root of a day
 
 
@@ -22,9 +22,6 @@ class Curves(NamedTuple):
     drift: np.ndarray
     dispersion: np.ndarray
     days: np.ndarray  # the length of each period
-
-    def noise_variance(self, log_mean: np.ndarray) -> np.ndarray:
-        return np.exp(-np.maximum(log_mean, np.log(_OFFSET))) + 1 / self.dispersion
 
 
 class Level(NamedTuple):
@@ -49,11 +46,8 @@ def observe(curves: Curves, level: Level, counts: np.ndarray) -> Level:
         if np.isnan(count):
             continue
         expected = _log(curves.mean[i]) + mean
-        error, noise = np.log(count + _OFFSET) - expected, curves.noise_variance(expected)
-        surprise = error**2 / (variance + noise)
-        log_likelihood = log_likelihood - 0.5 * np.log(variance + noise)
-        log_likelihood -= (_TAIL_DEGREES + 1) / 2 * np.log1p(surprise / _TAIL_DEGREES)
-        gain = variance / (variance + noise * (_TAIL_DEGREES + surprise) / (_TAIL_DEGREES + 1))
+        error, log_density, total = weigh_error(count, expected, variance, 1 / curves.dispersion)
+        log_likelihood, gain = log_likelihood + log_density, variance / total
         mean, variance = mean + gain * error, (1 - gain) * variance
     return Level(mean, variance, log_likelihood, seen + len(counts))
 
@@ -64,10 +58,8 @@ def simulate(curves: Curves, level: Level, chosen: np.ndarray, horizon: int, rng
     curves = Curves(curves.mean[ahead, chosen], curves.drift[chosen], curves.dispersion[chosen], curves.days[ahead])
     now = level.mean[chosen] + np.sqrt(level.variance[chosen]) * rng.standard_normal(len(chosen))
     steps = curves.drift * np.sqrt(curves.days)[:, None] * rng.standard_normal(curves.mean.shape)
-    expected = _log(curves.mean) + now + steps.cumsum(0)
-    noise = np.sqrt(curves.noise_variance(expected)) * rng.standard_t(_TAIL_DEGREES, expected.shape)
-    return np.floor(np.exp(np.minimum(expected + noise, 40.0)))
+    return draw_counts(_log(curves.mean) + now + steps.cumsum(0), 1 / curves.dispersion, rng)
 
 
 def _log(mean: np.ndarray) -> np.ndarray:
-    return np.log(np.maximum(np.nan_to_num(mean), 0.0) + _OFFSET)
+    return np.log1p(np.maximum(np.nan_to_num(mean), 0.0))

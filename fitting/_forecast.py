@@ -67,7 +67,8 @@ def forecast(
     """Quantiles of the counts in the `horizon` periods after the data.
 
     Curves drawn from the model's priors are weighted by earlier seasons and by this one. The counts may drift from
-    a curve and scatter round it, so the quantiles hold parameter, process and observation uncertainty.
+    a curve and scatter round it, so the quantiles hold parameter, process and observation uncertainty. With a
+    seasonal model and earlier seasons, they are blended with a statistical forecast from the series' own pattern.
 
     Args:
         model: A model; or a fit, whose model, priors, settings and data are used.

@@ -1,4 +1,4 @@
-"""Forecasts from a library of a model's curves, weighted by earlier seasons and by this one so far."""
+"""Forecasts from a library of a model's curves, weighted by the counts and blended with the series' own pattern."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from menjax._errors import InputError, SolveError
 from menjax.fitting import _discrepancy as discrepancy
 from menjax.fitting._discrepancy import Curves, Level
 from menjax.fitting._optimise import Evaluate
+from menjax.fitting._pattern import Belief, Pattern, heights
 from menjax.fitting._problem import Inputs, Problem
 
 QUANTILES = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
@@ -20,6 +21,8 @@ _CANDIDATES, _DRAWS = 16_384, 8000
 _OVERLAP = 0.15  # the share of a season for which unbroken data stay with the previous season's curves
 _TEMPERING = 0.3  # an earlier season's likelihood is raised to this power, since no two seasons are quite alike
 _NOVELTY = 0.2  # the chance that a season is like none before it
+_LEAST_COUNTS = 4  # for a season to vote
+_PATTERN_SHARE = 0.9  # of the forecast, after many seasons; half as much after two
 
 
 class Prediction(NamedTuple):
@@ -49,21 +52,62 @@ class Forecaster:
         self.ts = Clock.starting(self.edges[0], model.time_unit, model.period is not None).times(self.edges)
         middles = (self.ts[:-1] + self.ts[1:]) / 2
         self.seasons = np.zeros(len(middles), int) if model.period is None else (middles // model.period).astype(int)
+        seen, sizes = np.unique(self.seasons[: len(table)][~np.isnan(self.counts)], return_counts=True)
+        self.voters = seen[sizes >= _LEAST_COUNTS]
+        period = model.period or np.inf  # without seasons no time passes for the pattern, which is never used
+        self.phases, self.pattern = middles / period, Pattern(self.ts / period)
+        self._belief = self.pattern.unobserved
         self._evidence: dict[int, np.ndarray] = {}
+        self._heights: dict[int, np.ndarray] = {}
         self._latest: tuple[int, Curves, Level] | None = None
 
     def predict(self, origin: int) -> Prediction:
         """The periods after the first `origin`."""
-        season = self._season_at(origin)
-        seen = self.seasons[:origin][~np.isnan(self.counts[:origin])]
-        earlier = [self._weights_from(each) for each in np.unique(seen) if each < season and np.sum(seen == each) >= 4]
-        prior = _NOVELTY / _CANDIDATES + (1 - _NOVELTY) * np.mean(earlier, 0) if earlier else np.ones(_CANDIDATES)
+        season, belief = self._season_at(origin), self._learn_pattern(origin)
+        prior, earlier = self._prior(season)
         curves, level = self._follow(season, origin)
         weights = softmax(np.log(prior) + level.log_likelihood)
         rng = np.random.default_rng([self.seed, origin])
         draws = discrepancy.simulate(curves, level, rng.choice(_CANDIDATES, _DRAWS, p=weights), self.horizon, rng)
-        quantiles = np.quantile(np.minimum(draws, self.inputs.population), QUANTILES, axis=1, method="inverted_cdf")
-        return Prediction(quantiles.T, float(1 / np.sum(weights**2)), len(earlier))
+        quantiles = self._quantiles(draws)
+        if earlier:
+            ahead, share = range(origin, origin + self.horizon), _PATTERN_SHARE * earlier / (earlier + 2)
+            draws = self.pattern.simulate(belief, ahead, self._height(season), _DRAWS, rng)
+            quantiles = np.expm1((1 - share) * np.log1p(quantiles) + share * np.log1p(self._quantiles(draws))).round()
+        return Prediction(quantiles, float(1 / np.sum(weights**2)), earlier)
+
+    def _quantiles(self, draws: np.ndarray) -> np.ndarray:
+        draws = np.minimum(draws, float(self.inputs.population))
+        return np.quantile(draws, QUANTILES, axis=1, method="inverted_cdf").T
+
+    def _learn_pattern(self, origin: int) -> Belief:
+        """It goes on from the last call, and gives each count the height that was known when it came."""
+        if self.problem.model.period is None or not self.voters.size:
+            return self._belief
+        if self._belief.periods > origin:
+            self._belief = self.pattern.unobserved
+        for i in range(self._belief.periods, origin):
+            if not np.isnan(self.counts[i]):
+                height = self._height(self._season_at(i + 1))
+                self._belief = self.pattern.observe(self._belief, i, self.counts[i], height)
+        return self._belief
+
+    def _height(self, season: int) -> np.ndarray:
+        """From a season's mean log curve, before any of its counts; repeated over all periods."""
+        if season not in self._heights:
+            first, (prior, _) = int(np.searchsorted(self.seasons, season)), self._prior(season)
+            means = self._follow(season, first)[0].mean
+            solved, phases = np.isfinite(means).all(0), self.phases[first : first + self.window]
+            logs = np.average(np.log1p(np.maximum(means[:, solved], 0.0)), 1, prior[solved])
+            cycle = phases < phases[0] + 1
+            self._heights[season] = np.interp(self.phases, phases[cycle], heights(logs[cycle]), period=1)
+        return self._heights[season]
+
+    def _prior(self, season: int) -> tuple[np.ndarray, int]:
+        """The curves' weights before a season, and how many earlier ones voted."""
+        votes = [self._weights_from(each) for each in self.voters if each < season]
+        prior = _NOVELTY / _CANDIDATES + (1 - _NOVELTY) * np.mean(votes, 0) if votes else np.ones(_CANDIDATES)
+        return prior, len(votes)
 
     def _season_at(self, origin: int) -> int:
         season, period = int(self.seasons[origin - 1]), self.problem.model.period

@@ -8,6 +8,8 @@ from zoo import sir
 
 import menjax as mj
 from menjax.fitting._forecaster import QUANTILES
+from menjax.fitting._noise import draw_counts
+from menjax.fitting._pattern import Pattern
 from menjax.fitting._scores import flat_baseline, weighted_interval_score
 
 WEEKS = pd.date_range("2018-01-01", "2021-06-28", freq="7D")
@@ -33,6 +35,25 @@ def test_the_score_is_that_of_scoringrules(values, count):
 def test_the_baseline_is_flat_and_symmetric():
     logs = np.log1p(flat_baseline(np.array([20, 30, np.nan, 25, 60, 99]), 2))
     np.testing.assert_allclose(logs + logs[:, ::-1], 2 * np.log(100))
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.1, 1.0, 30.0])
+def test_drawn_counts_have_the_rate_that_gave_their_mean_log(rate):
+    rng = np.random.default_rng(0)
+    expected = np.full(20_000, np.log1p(rng.poisson(rate, 20_000)).mean())
+    assert draw_counts(expected, np.zeros(1), rng).mean() == pytest.approx(rate, rel=0.1)
+
+
+def test_the_pattern_learns_a_monthly_wave_despite_a_gap_and_a_typing_error():
+    rng, months = np.random.default_rng(0), np.arange(48)
+    mean = 200 * np.exp(np.sin(2 * np.pi * months / 12))
+    counts, height = rng.poisson(mean) * np.where(months == 43, 10, 1), np.ones(48)
+    pattern = Pattern(np.arange(49) / 12)
+    belief = pattern.unobserved
+    for month in [*range(20), *range(25, 44)]:
+        belief = pattern.observe(belief, month, counts[month], height)
+    draws = pattern.simulate(belief, range(44, 48), height, 1000, rng)
+    np.testing.assert_allclose(np.median(draws, 1), mean[44:], rtol=0.25)
 
 
 def test_a_backtest_sees_nothing_later_and_beats_the_baseline(seasons):
