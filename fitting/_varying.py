@@ -143,6 +143,6 @@ class Covariate(Variation):
 
 
 def _quietest_month(table: pd.DataFrame) -> int:
-    angles = 2 * np.pi * table["start"].dt.dayofyear.to_numpy() / 365.25
+    angles = 2 * np.pi * table["start"].dt.day_of_year.to_numpy() / 365.25
     bulk = np.angle(np.nansum(table["cases"].to_numpy(float) * np.exp(1j * angles)))
     return int(round(12 * bulk / (2 * np.pi) + 6) % 12 + 1)

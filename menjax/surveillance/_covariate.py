@@ -18,7 +18,7 @@ def read_covariate(source: Any, column: str | None) -> pd.Series:
     if isinstance(source, pd.Series):
         source, column = source.rename(column := column or str(source.name or "covariate")).to_frame(), column
     table = source if isinstance(source, pd.DataFrame) else _read_csv(Path(source))
-    table = table if isinstance(table.index, pd.RangeIndex) else table.reset_index()
+    table = table if pd.api.types.is_integer_dtype(table.index) else table.reset_index()
     text = table.rename(columns=str).astype("string").apply(lambda cells: cells.str.strip()).replace("", pd.NA)
     text = text.dropna(how="all")
     dated = [name for name in text if text[name].str.match(r"\d{4}-\d\d-\d\d").fillna(False).all()]
