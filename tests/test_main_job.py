@@ -191,5 +191,6 @@ def test_run_then_plan_on_the_command_line(menjax_command, tmp_path):
 def test_the_readme_and_the_calibration_example_run(run_code_in):
     run_code_in("README.md")
     run_code_in("docs/fitting.md")
+    run_code_in("docs/seasons.md")
     run_code_in("docs/forecasting.md")
     run_code_in("examples/calibrate.py")
