@@ -19,11 +19,12 @@ from menjax.fitting._optimise import Ends, descend
 from menjax.fitting._pooling import Pool, pool
 from menjax.fitting._result import LEVEL, Fit, central_interval
 from menjax.fitting._search import survey_ends
-from menjax.fitting._setup import Task, check_series, population_of, prepare
+from menjax.fitting._setup import Task, check_series, populations_by_group, prepare
 from menjax.surveillance._cases import Cases
 from menjax.surveillance._read import read_cases
 
 MAX_DISTRICTS = 5000
+_FEW_DISTRICTS = 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,7 @@ class DistrictFits(Mapping[str, Fit]):
         cases: The data.
         skipped: The districts that could not be fitted, each with the reason.
         common: A row for each shared or pooled value: its `kind`, its `centre` with a 95% Laplace interval (`lower`,
-            `upper`), and the range that holds 95% of districts (`districts_lower`, `districts_upper`).
+            `upper`), and a 95% interval for one more district (`districts_lower`, `districts_upper`).
         warnings: What needs care in the batch. Each fit has its own too.
     """
 
@@ -98,14 +99,15 @@ def fit_districts(
         shared: Estimated values that are the same in every district.
         pooled: Those that differ between districts by a spread that is estimated too. The rest are separate.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
-        **options: As for `fit`, except `surveys` and `warm_start`. The `method` is "refits" unless you choose.
+        **options: As for `fit`, except `surveys` and `warm_start`. For over 20 districts, "auto" draws by refits.
     """
-    options.setdefault("method", "refits")
     effort = Effort(**{key: options.pop(key) for key in vars(Effort()) if key in options})
     if unfit := {"surveys", "warm_start"} & set(options):
         raise InputError(f"`{unfit.pop()}` belongs to one district: fit that one alone, with `fit`.")
     cases = cases if isinstance(cases, Cases) else read_cases(cases)
     tasks, skipped = _tasks(model, cases, population, options)
+    if effort.method == "auto" and len(tasks) > _FEW_DISTRICTS:
+        effort = dataclasses.replace(effort, method="refits")
     first = next(iter(tasks.values()))
     kinds = _read_kinds(first, as_names(shared), as_names(pooled), len(tasks))
     rngs = {name: np.random.default_rng([effort.seed, *name.encode()]) for name in tasks}
@@ -146,16 +148,13 @@ def _tasks(
         raise InputError(
             f"{len(tables):,} districts are over the limit of {MAX_DISTRICTS:,}: choose some with --where."
         )
-    sizes = dict(population) if isinstance(population, Mapping | pd.Series) else dict.fromkeys(tables, population)
-    sizes, usable, skipped = {str(name): size for name, size in sizes.items()}, {}, {}
+    sizes, usable, skipped = populations_by_group(cases, population), {}, {}
     for name, table in tables.items():
         one = Cases(table, f"{cases.source}, {name}", simulated=cases.simulated)
         try:
-            sizes[name] = population_of(one, sizes.get(name))
-        except InputError as error:
-            raise InputError(f"{name}: {error} Give each district its own as NAME=NUMBER, or in a column.") from None
-        try:
             check_series(one, sizes[name])
+            if options.get("deaths") and "deaths" in table and table["deaths"].isna().all():
+                raise InputError("No deaths are given: fit without them.")
             usable[name] = one
         except InputError as error:
             skipped[name] = str(error)
@@ -212,6 +211,7 @@ def _common(task: Task, kinds: dict[str, str], joint: Pool | None) -> pd.DataFra
         return pd.DataFrame(columns=["kind", *columns])
     common, reach = np.isin(list(task.priors), list(kinds)), ndtri((1 + LEVEL) / 2)
     spread = np.where([kind == "pooled" for kind in kinds.values()], joint.spreads[common], 0.0)
+    spread = np.hypot(spread, joint.sd)
     z = np.zeros((len(common), len(columns)))
     z[common] = joint.centre[:, None] + reach * np.column_stack([0 * spread, -joint.sd, joint.sd, -spread, spread])
     table = pd.DataFrame(np.asarray(task.inputs.transform(z))[common], list(kinds), columns)

@@ -140,12 +140,19 @@ def _forecaster(
     check_count("seed", seed, 0, 2**63 - 1)
     if isinstance(model, Fit) != (cases is None) or (isinstance(model, Fit) and options):
         raise InputError("Give either a model with its cases and options, or a fit alone, which has its own.")
-    task = (model._task if isinstance(model, Fit) else prepare(model, cases, **options)).plain()
+    whole = model._task if isinstance(model, Fit) else prepare(model, cases, **options)
+    if options.get("varying") or options.get("deaths"):
+        raise InputError(
+            "A forecast uses the cases alone, and lets each season differ: leave out `varying` and `deaths`."
+        )
+    task = whole.plain()._replace(history=whole.history)
     return task, Forecaster(task.problem, task.inputs, task.cases.table, horizon, seed)
 
 
 def _concerns(task: Task, prediction: Prediction) -> Iterator[str]:
     counts = task.inputs.counts
+    if task.history.campaigns:
+        yield "A forecast knows of no campaign beyond what the counts already show. For a campaign's effect, use `plan`."
     if task.surveys:
         yield "A forecast uses the counts alone, and not the carriage surveys."
     if task.problem.model.period is not None and not prediction.earlier_seasons:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from menjax._dates import DAY, Clock, clock_of, period_edges
+from menjax._dates import DAY, Clock, clock_of
 from menjax._errors import InputError, check_names
-from menjax._flows import Event, Schedule
-from menjax._interventions import Campaign, check_vaccinable
-from menjax._model import Model
+from menjax._flows import Schedule
+from menjax._interventions import Campaign
+from menjax._model import DAYS_PER_UNIT, Model
 from menjax._parameters import REAL, Domain, Parameter, Parameters
 from menjax._priors import Normal, Prior
+from menjax._programme import Programme
 from menjax.fitting._varying import BySeason, Term, Variation
 
 MAX_COEFFICIENTS = 300
@@ -69,9 +70,8 @@ def _read_terms(model: Model, table: pd.DataFrame, varying: Any) -> tuple[Term, 
 def _read_campaigns(model: Model, table: pd.DataFrame, given: Campaign | Iterable[Campaign]) -> tuple[Campaign, ...]:
     campaigns, last = tuple(given) if isinstance(given, Iterable) else (given,), table["end"].iloc[-1]
     for campaign in campaigns:
-        if not isinstance(campaign, Campaign):
+        if not (isinstance(campaign, Campaign) and isinstance(campaign.start, pd.Timestamp)):
             raise InputError('Write each campaign as mj.Campaign("2010-12-06", coverage=0.7).')
-        check_vaccinable(model)
         if campaign.start > last:
             raise InputError(f"The campaign of {campaign.start:%Y-%m-%d} comes after the data: use `plan` for it.")
     return campaigns
@@ -82,34 +82,34 @@ def with_history(model: Model, history: History, table: pd.DataFrame) -> Model:
     if history == History():
         return model
     clock = clock_of(model, table)
-    return _extended(model, history, clock, tuple(clock.times(period_edges(table))))
+    return _extended(model, history, clock, float(clock.times(table["start"][:1])[0]))
 
 
 @lru_cache(maxsize=16)  # the same model again, so that nothing compiles again
-def _extended(model: Model, history: History, clock: Clock, ts: tuple[float, ...]) -> Model:
+def _extended(model: Model, history: History, clock: Clock, first: float) -> Model:
     by_parameter = {name: [t for t in history.terms if t.parameter == name] for name in model.declared}
 
     def schedule(p: Parameters, name: str, terms: list[Term]) -> Schedule:
-        periods = np.unique(np.concatenate([term.periods for term in terms]))
-        weights = np.hstack([np.array(t.rows)[np.searchsorted(t.periods, periods, "right") - 1] for t in terms])
+        days = np.unique(np.concatenate([term.days for term in terms]))
+        weights = np.hstack([np.array(t.rows)[np.searchsorted(t.days, days, "right") - 1] for t in terms])
         shift = weights @ jnp.stack([p[coefficient] for term in terms for coefficient in term.names])
-        return Schedule(name, np.array(ts)[periods], _shifted(p[name], shift, model._domain(name)))
+        return Schedule(
+            name, first + days / DAYS_PER_UNIT[model.time_unit], _shifted(p[name], shift, model._domain(name))
+        )
 
     def schedules(p: Parameters) -> list[Schedule]:
         return [*model._schedules_at(p), *(schedule(p, name, terms) for name, terms in by_parameter.items() if terms)]
-
-    def events(p: Parameters) -> list[Event]:
-        past = (event for campaign in history.campaigns for event in campaign._events(model, p, clock, ts[0]))
-        return [*model._events_at(p), *past]
 
     coefficients = {
         name: Parameter(0.0, "", f"how {term.parameter} varies {term.description}", REAL)
         for term in history.terms
         for name in term.names
     }
-    added: dict[str, Any] = {"schedules": schedules} if history.terms else {}
-    added |= {"events": events} if history.campaigns else {}
-    return model.replace(parameters=model.declared | coefficients, between_seasons=None, **added)
+    varying = model.replace(parameters=model.declared | coefficients, schedules=schedules) if history.terms else model
+    programme = Programme(varying, clock, earliest=first, prefix="past_")
+    for campaign in history.campaigns:
+        programme.add(campaign)
+    return programme.build() if history.campaigns else varying
 
 
 def _shifted(value: Any, shift: jax.Array, domain: Domain) -> jax.Array:

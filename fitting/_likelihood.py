@@ -34,7 +34,7 @@ class Stream(NamedTuple):
     """One series of counts: its label, what it measures, and the names of its terms."""
 
     label: str
-    observe: str
+    observe: str  # several are joined by +
     background: str = "background"
     dispersion: str = "dispersion"
     share: float = 1.0  # of the background

@@ -147,16 +147,19 @@ class Problem:
     def _run(self, inputs: Inputs, z: jax.Array) -> tuple[Expected, dict[str, Any], jax.Array]:
         model, lanes, values = self.model, z.shape[1:], dict(zip(self.free, inputs.transform(z), strict=True))
         p, y0 = per_scenario(lambda values: self.start(inputs, values), lanes, values)
-        counted = tuple(dict.fromkeys(each.observe for each in self.streams if each.observe not in model.compartments))
+        parts = {stream: stream.observe.split("+") for stream in self.streams}
+        counted = tuple(dict.fromkeys(name for names in parts.values() for name in names if name in model._countable))
         job = Job(model, self.method, counted, aligned=self.aligned)
         solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts))
         known = inputs.fixed | values
 
+        def measured(name: str) -> jax.Array:
+            if name in counted:
+                return solution.counts[:, counted.index(name)]
+            return solution.states[1:, model.compartments.index(name)]
+
         def mean(stream: Stream) -> jax.Array:
-            if stream.observe in counted:
-                true = solution.counts[:, counted.index(stream.observe)]
-            else:
-                true = solution.states[1:, model.compartments.index(stream.observe)]
+            true = sum(map(measured, parts[stream]), jnp.zeros(()))
             reporting, background = (jnp.broadcast_to(known[n], true.shape) for n in ("reporting", stream.background))
             return reporting * self.people_per_unit(inputs) * true + stream.share * background
 

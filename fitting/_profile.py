@@ -197,7 +197,10 @@ class _Walker:
         pair = path[last], path[last + side]
         if np.abs(pair[1].z).max() > _REACH:
             freer = self._refit(pair[1].z, index, pair[1].held[index], reach=2 * _REACH)
-            if freer is None or freer.log_likelihood > max(floor, pair[1].log_likelihood + _GAIN):
+            # More range lifts the top as well, and it is the fall from there that must remain.
+            lifted = self._refit(self.top.z, None, 0.0, reach=2 * _REACH) or self.top
+            drop = self.top.log_likelihood - floor
+            if freer is None or max(lifted.log_likelihood, floor + drop) - freer.log_likelihood < 0.85 * drop:
                 return np.nan
         top = max(point.log_likelihood for point in path)
         # The root of the drop is close to a straight line.

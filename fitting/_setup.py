@@ -16,6 +16,7 @@ from menjax._model import Model, Values, check_model
 from menjax._named import State
 from menjax._parameters import Domain, Parameters
 from menjax._priors import Prior, Transform, as_prior, wide_prior
+from menjax.fitting._groups import group_streams, side_by_side
 from menjax.fitting._history import History, read_history, with_history
 from menjax.fitting._likelihood import (
     DEATH_PRIORS,
@@ -81,6 +82,7 @@ def prepare(
     """`fit` documents the arguments."""
     check_model(model)
     cases = cases if isinstance(cases, Cases) else read_cases(cases)
+    cases = side_by_side(model, cases)
     population = population_of(cases, population)
     check_series(cases, population)
     observe = observe or default_cases(model)
@@ -89,8 +91,13 @@ def prepare(
 
     given = {"reporting": reporting, "background": background, "dispersion": dispersion}
     terms = observation_terms(model, observe, likelihood, given)
-    y0, further = model.initial_state(p, initial), (death_stream(model, cases),) if deaths else ()
+    y0 = model.initial_state(p, initial)
+    further: tuple[Stream, ...] = (death_stream(model, cases),) if deaths else ()
     priors = model_priors(model, p, y0, population, free)
+    if groups := group_streams(model, cases, observe):
+        further += groups
+        defaults = model._strata.priors if model._strata and free is None else {}
+        priors |= {name: prior for name, prior in defaults.items() if name not in _set_by_user(model, p)}
     if deaths:
         terms |= DEATH_PRIORS | ({"death_dispersion": 1.0} if likelihood == "poisson" else {})
         if "fatality" in model.declared and "fatality" not in (*priors, *_set_by_user(model, p)):
@@ -127,13 +134,14 @@ def assemble(
     problem = dataclasses.replace(problem, model=with_history(base, history, table), aligned=aligned)
     clock, fixed = clock_of(base, table), [name for name in problem.names if name not in (*priors, *base.compartments)]
     inputs = Inputs(
-        {name: np.float64(values[name]) for name in fixed},
+        {name: np.float64(values[name] if name in values else problem.model.declared[name].default) for name in fixed},
         Transform.of(priors.values()),
         Gaussian.standard(len(priors)),
         initial,
         np.float64(population),
         clock.times(period_edges(table)),
-        table["cases"].to_numpy(float),
+        # Counts by group take the place of their total.
+        table["cases"].to_numpy(float) * (np.nan if set(problem.further) - {DEATHS} else 1.0),
         table[[stream.label for stream in problem.further]].to_numpy(float),
         survey_columns(surveys, clock),
     )
@@ -173,6 +181,20 @@ def population_of(cases: Cases, given: float | None) -> float:
             raise InputError("Give the number of people behind these counts, as in --population 250000.")
         given = stated[0]
     return float(POPULATION.check(given, "The population"))
+
+
+def populations_by_group(cases: Cases, given: Any) -> dict[str, float]:
+    """From a dict by name, one number for all, or each group's own column. A lone series is named ""."""
+    by_name = isinstance(given, Mapping | pd.Series)
+    if "group" not in cases.table:
+        return {"": population_of(cases, None if by_name else given)}
+    named, sizes = {str(name): size for name, size in given.items()} if by_name else {}, {}
+    for name, table in cases.table.groupby("group", sort=False):
+        try:
+            sizes[str(name)] = population_of(Cases(table), named.get(str(name)) if by_name else given)
+        except InputError as error:
+            raise InputError(f"{name}: {error} For one district alone, use --population-of NAME=N.") from None
+    return sizes
 
 
 def check_series(cases: Cases, population: float) -> None:
@@ -234,12 +256,16 @@ def model_priors(
     if not any(size > 0 for name, size in y0.items() if name not in (*chosen, *model.infected)):
         raise InputError("The initial sizes add up to the population: leave the largest uninfected one out of `free`.")
 
+    by_stratum = model._strata.priors if model._strata else {}
+
     def prior_of(name: str, given: Any) -> Prior:
         domain = model._domain(name) if name in values else Domain(0.0, population)
         centre = values[name] if name in values else y0[name] / y0.total * population or 1e-3 * population
         if given is None and name in y0:  # a few cases can come from anything between one carrier and very many
             centre = min(centre, 0.01 * population) if name in model.infected else centre
-        return as_prior(given or model.priors.get(name) or wide_prior(float(centre), domain), name, domain)
+        return as_prior(
+            given or model.priors.get(name) or by_stratum.get(name) or wide_prior(float(centre), domain), name, domain
+        )
 
     return {name: prior_of(name, given) for name, given in chosen.items()}
 

@@ -24,6 +24,7 @@ from menjax.fitting._problem import Gaussian
 from menjax.fitting._result import Fit
 from menjax.fitting._survey import Survey
 from menjax.fitting._varying import Term
+from menjax.models._belt_by_age import RECIPES
 from menjax.surveillance._cases import Cases
 
 FORMAT_VERSION = 2
@@ -36,7 +37,7 @@ def fit_json(fit: Fit) -> str:
     varying = [name for name in values if values[name].nunique() > 1]
     added = _added_in_format_2(fit)
     document = {
-        "format_version": 2 if added else 1,
+        "format_version": 2 if added or fit._base in RECIPES else 1,
         "versions": {"menjax": __version__} | {name: metadata.version(name) for name in ("jax", "diffrax", "optax")},
         "model": identify(fit._base),
         **{name: getattr(fit, name) for name in _AS_THEY_ARE},
@@ -107,20 +108,21 @@ def _rebuild(document: dict[str, Any], model: Model) -> Fit:
     terms = tuple(Term(**{key: _frozen(value) for key, value in term.items()}) for term in document.get("varying", []))
     history = History(terms, tuple(Campaign(**each) for each in document.get("campaigns", [])))
     bands = {Stream(*map(each.get, Stream._fields)): each["fitted"] for each in document.get("streams", [])}
-    names = {*model.declared, *model.compartments, *observation_names(bands), *history.priors}
-    if differing := set(document["values"]) ^ names:
-        raise InputError(f"The fit was made with another model: they differ in {', '.join(sorted(differing))}.")
     data = document["data"]
     kinds = {"start": "datetime64[s]", "end": "datetime64[s]", "cases": "f8", "deaths": "f8", "population": "f8"}
+    kinds |= {each["label"]: "f8" for each in document.get("streams", [])}
     table = pd.DataFrame(data["table"]).astype({name: kind for name, kind in kinds.items() if name in data["table"]})
     cases = Cases(table, data["source"], tuple(data["notes"]), tuple(data["warnings"]), data["simulated"])
     if cases.sha256 != data["sha256"]:
         raise ValueError("its data do not match their hash")
+    extended = with_history(model, history, table)
+    if differing := set(document["values"]) ^ {*extended.declared, *model.compartments, *observation_names(bands)}:
+        raise InputError(f"The fit was made with another model: they differ in {', '.join(sorted(differing))}.")
     r0s = np.array([document["r0"]["estimate"], *document["r0_draws"]], dtype=float)
     draws, pooled = document["draws"], document.get("pooled_prior")
     columns = {name: [v, *draws[name]] if name in draws else [v] * len(r0s) for name, v in document["values"].items()}
     return Fit(
-        model=with_history(model, history, table),
+        model=extended,
         cases=cases,
         surveys=tuple(Survey(**each) for each in document.get("surveys", [])),
         **{name: document[name] for name in _AS_THEY_ARE},

@@ -26,7 +26,7 @@ class Term(NamedTuple):
     description: str
     names: tuple[str, ...]  # of the coefficients
     sd: float  # of their normal prior
-    periods: tuple[int, ...]  # where the term changes; one past the last stands for all later time
+    days: tuple[int, ...]  # when the term changes, from the first day of the data
     rows: tuple[tuple[float, ...], ...]  # the weight of each coefficient from there on
 
 
@@ -37,14 +37,19 @@ class Variation:
         """A description, the coefficients' labels, and their weights in each period and then after the data."""
         raise NotImplementedError
 
+    def _lapses(self, table: pd.DataFrame) -> pd.Timestamp:
+        """When the weights for after the data take over."""
+        return table["end"].iloc[-1] + DAY
+
     def _term(self, parameter: str, table: pd.DataFrame) -> Term:
+        if np.ndim(sd := POSITIVE.check(self.sd, "`sd`")):
+            raise InputError(f"`sd` must be a single number, not {self.sd!r}.")
         description, labels, weights = self._lay_out(table)
-        changes = np.flatnonzero(np.append(True, np.diff(weights, axis=0).any(1)))
+        days = (period_edges(table)[:-1].insert(len(table), self._lapses(table)) - table["start"].iloc[0]).days
+        changes = np.append(True, np.diff(weights, axis=0).any(1))
         names = tuple(re.sub(r"\W", "_", f"{parameter}_{label}") for label in labels)
         rows = tuple(map(tuple, weights[changes].round(8).tolist()))
-        return Term(
-            parameter, description, names, float(POSITIVE.check(self.sd, "`sd`")), tuple(changes.tolist()), rows
-        )
+        return Term(parameter, description, names, float(sd), tuple(days[changes].tolist()), rows)
 
 
 @dataclass(frozen=True)
@@ -60,13 +65,21 @@ class BySeason(Variation):
     begins: int | None = None
 
     def _lay_out(self, table: pd.DataFrame) -> tuple[str, Sequence[str], np.ndarray]:
-        month = _quietest_month(table) if self.begins is None else self.begins
-        check_count("begins", month, 1, 12)
-        middles = pd.DatetimeIndex(table["start"] + (table["end"] - table["start"]) / 2)
-        seasons = middles.year - (middles.month < month) + (month > 7)  # named after the year that holds most of it
+        month, seasons = self._seasons(table)
         known = np.unique(seasons[table["cases"].notna().to_numpy()])
         weights = np.append(seasons, 0)[:, None] == known
         return f"by season, from 1 {pd.Timestamp(2001, month, 1):%B}", list(map(str, known)), weights.astype(float)
+
+    def _lapses(self, table: pd.DataFrame) -> pd.Timestamp:
+        month, seasons = self._seasons(table)
+        return max(pd.Timestamp(seasons[-1] + (month <= 7), month, 1), super()._lapses(table))
+
+    def _seasons(self, table: pd.DataFrame) -> tuple[int, np.ndarray]:
+        """The first month, and each period's season, named after the year that holds most of it."""
+        month = _quietest_month(table) if self.begins is None else self.begins
+        check_count("begins", month, 1, 12)
+        middles = pd.DatetimeIndex(table["start"] + (table["end"] - table["start"]) / 2)
+        return month, np.asarray(middles.year - (middles.month < month) + (month > 7))
 
 
 @dataclass(frozen=True)

@@ -32,10 +32,10 @@ class Kernel(Protocol):
 
 
 def per_scenario(function: Callable[..., Any], lanes: tuple[int, ...], *args: Any, out_axes: int = 0) -> Any:
-    """`function` of scalars, over those arguments that have an axis of scenarios."""
+    """`function` of scalars, over those arguments that have an axis: the last one is of scenarios."""
     if not lanes:
         return function(*args)
-    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, args)
+    axes = jax.tree.map(lambda leaf: -1 if jnp.ndim(leaf) else None, args)
     return jax.vmap(function, axes, out_axes, axis_size=lanes[0])(*args)
 
 

@@ -2,18 +2,15 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from menjax._errors import InputError
-
-if TYPE_CHECKING:
-    from menjax._model import Model
+from menjax._model import DAYS_PER_UNIT, Model
 
 DAY = pd.Timedelta(days=1)
-DAYS_PER_UNIT = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 
 def as_date(value: Any, option: str) -> pd.Timestamp:
@@ -43,7 +40,7 @@ class Clock:
         return np.asarray((pd.DatetimeIndex(dates) - self.origin) / DAY) / DAYS_PER_UNIT[self.time_unit]
 
 
-def clock_of(model: "Model", periods: pd.DataFrame) -> Clock:
+def clock_of(model: Model, periods: pd.DataFrame) -> Clock:
     return Clock.starting(periods["start"].iloc[0], model.time_unit, seasonal=model.period is not None)
 
 

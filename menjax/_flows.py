@@ -55,6 +55,7 @@ class Schedule:
     values: Any
     _: KW_ONLY
     relative: bool = False
+    _weights: Any = field(default=None, repr=False)  # how fully each value applies
 
 
 def outflows(name: str, y: State, rate: Any) -> dict[str, Flow]:

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax import _stepping as stepping
-from menjax._batch import BLOCK, per_scenario
+from menjax._array_flows import by_row
+from menjax._batch import BLOCK
+from menjax._dosing import DOSES
 from menjax._errors import InputError, check_names
 from menjax._fusion import computed_once
 from menjax._model import SOLVERS, Model
@@ -68,6 +70,7 @@ class Job:
     # too long for its derivatives.
     probe: bool = False
     aligned: bool = False  # the schedules change only at output times, and so need no stops of their own
+    change: Any = None  # stands in for `Model._change`, and may couple the scenarios of a block
 
 
 class Solution(NamedTuple):
@@ -82,7 +85,7 @@ class Solution(NamedTuple):
 def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
     """Solve from `y0` at `ts[0]`. If `y0` has a last axis of scenarios, each parameter may have one too."""
     lanes, size = y0.shape[1:], len(y0)
-    if lanes and job.method.solver == "stiff":
+    if lanes and job.method.solver == "stiff" and not job.change:
         return _one_by_one(job, p, y0, ts)
     stretches, period_ends = timeline(job.model, p, ts, lanes, job.aligned)
     total = jax.lax.stop_gradient(y0.sum(0))
@@ -90,12 +93,14 @@ def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution
 
     def advance(carry: Any, stretch: Stretch) -> Any:
         y, counts, probe, peaks, status, step = carry
-        y = apply_events(job.model, p, y, stretch.shares)
+        y, doses = apply_events(job.model, p, y, stretch.shares)
         z = jnp.concatenate([y, jnp.zeros_like(counts)])
         (z, probe), found, status, step = _cross(
             job, p.replace(**stretch.values), stretch, (z, probe), atol, status, step
         )
         y, counts = z[:size], z[size:] + jnp.where(stretch.opens_period, 0.0, counts)
+        if DOSES in job.counted:
+            counts += by_row(np.equal(job.counted, DOSES).astype(float), counts) * doses[None]
         peaks = stepping.higher(peaks, found) if job.watched else peaks
         negative = jnp.min(y, 0) < -max(1e-6, 10 * job.method.rtol) * total - 10 * atol
         trouble = jnp.where(jnp.isfinite(z).all(0), jnp.where(negative, stepping.NEGATIVE, OK), stepping.NOT_FINITE)
@@ -138,27 +143,25 @@ def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, sta
         margin = 1e-14 * (jnp.abs(stretch.start) + jnp.abs(stretch.end))
         return t + jax.lax.stop_gradient(jnp.clip(t, stretch.start + margin, stretch.end - margin) - t)
 
-    def rates(s: Any, y: Any, counted: tuple[str, ...]) -> list[Any]:
-        def one(t: Any, sizes: list[Any], p: Parameters) -> list[Any]:
-            return model._derivatives(t, sizes, p, counted)
+    def rates(s: Any, z: Any, counted: tuple[str, ...]) -> list[Any]:
+        return (job.change or Model._change)(model, clock(s), z[:size], p, counted)
 
-        return per_scenario(one, y.shape[1:], clock(s), [y[i] for i in range(size)], p)
+    def scaled(pieces: list[Any]) -> jax.Array:
+        return jnp.concatenate([jnp.broadcast_to(length, piece.shape) * piece for piece in pieces])
 
     @jax.jit  # traced once for all the stages
     def field(s: Any, state: Any, _: None = None) -> Any:
         z, probe = state
-        change = jnp.stack([length * rate for rate in computed_once(partial(rates, counted=job.counted), s, z)])
+        change = scaled(computed_once(partial(rates, counted=job.counted), s, z))
         if probe is None:
             return change, None
-        drift = jax.jvp(lambda y: jnp.stack([length * rate for rate in rates(s, y, ())]), (z[:size],), (probe,))[1]
+        drift = jax.jvp(lambda y: scaled(rates(s, y, ())), (z[:size],), (probe,))[1]
         # Only the stiff solver's Jacobian needs the probe's own derivatives.
         return change, drift if method.solver == "stiff" else jax.lax.stop_gradient(drift)
 
     def observe(s: Any, state: Any) -> Any:
         def values(s: Any, z: Any) -> Any:
-            flows = tuple(name for name in job.watched if name not in model.compartments)
-            known = dict(zip((*model.compartments, *flows), (*z[:size], *rates(s, z, flows)[size:]), strict=True))
-            return jnp.stack([known[name] for name in job.watched])
+            return jnp.concatenate(rates(s, z, job.watched))[size:]
 
         s = jnp.asarray(s, dtype=float)
         return jax.jvp(values, (s, state[0]), (jnp.ones_like(s), field(s, state)[0]))

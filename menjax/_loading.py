@@ -6,11 +6,13 @@ import sys
 import traceback
 import uuid
 from pathlib import Path
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from menjax import models
 from menjax._errors import InputError, MenjaxError, check_names
 from menjax._model import Model
+from menjax.models._belt_by_age import RECIPES, from_recipe
 
 BUILT_IN: dict[str, Model] = {name: value for name, value in vars(models).items() if isinstance(value, Model)}
 _FILES: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
@@ -32,14 +34,19 @@ def load_model(reference: str) -> Model:
     return found[name]
 
 
-def identify(model: Model) -> dict[str, str | None]:
+def identify(model: Model) -> dict[str, Any]:
     """What a saved result needs to find its model again."""
+    if model in RECIPES:
+        return {"name": model.name, "recipe": RECIPES[model]}
     reference, sha256 = (model.name, None) if BUILT_IN.get(model.name) is model else _FILES.get(model, (None, None))
     return {"name": model.name, "reference": reference, "sha256": sha256}
 
 
-def recover(identity: dict[str, str | None]) -> Model:
+def recover(identity: dict[str, Any]) -> Model:
     """The model that `identify` described. Its file is run only if it is in the same place, and unchanged."""
+    if "recipe" in identity:
+        source, *numbers = identity["recipe"]
+        return from_recipe(source, *map(tuple, numbers))
     reference = identity["reference"] or ""
     path = Path(reference.rpartition(":")[0])
     if reference in BUILT_IN or (path == path.resolve() and path.is_file() and _file_hash(path) == identity["sha256"]):

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax import _definition as definition
+from menjax._array_flows import ArrayFlows, Members
+from menjax._batch import per_scenario
 from menjax._errors import InputError, as_names, check_names
 from menjax._flows import Event, Flow, Schedule
-from menjax._named import State, as_float, is_traced
+from menjax._named import State, as_array, as_float, is_traced
 from menjax._parameters import NONNEGATIVE, POSITIVE, Domain, Parameter, Parameters
 from menjax._priors import Prior, as_prior
 
 SOLVERS = ("explicit", "stiff", "rk4")
-TIME_UNITS = ("day", "week", "month", "year")
+DAYS_PER_UNIT = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 Values = Mapping[str, Any]
 
@@ -74,7 +76,7 @@ class Model:
         infected: str | Sequence[str],
         parameters: Mapping[str, Parameter | float],
         initial: Values | Callable[[Parameters], Values],
-        flows: Callable[[Any, State, Parameters], Mapping[str, Flow]] | None = None,
+        flows: Callable[[Any, State, Parameters], Mapping[str, Flow]] | ArrayFlows | None = None,
         vector_field: Callable[[Any, State, Parameters], Any] | None = None,
         totals: Mapping[str, str | Sequence[str]] | None = None,
         presets: Mapping[str, Mapping[str, float]] | None = None,
@@ -103,7 +105,10 @@ class Model:
         self.between_seasons = dict(between_seasons or {})
         self.time_unit, self.solver, self.vaccine_take = time_unit, solver, vaccine_take
         self.period = None if period is None else float(POSITIVE.check(period, "`period`"))
-        self._initial, self._flows, self._field = initial, flows, vector_field
+        self._initial, self._field = initial, vector_field
+        self._flows, self._array_flows = (None, flows) if isinstance(flows, ArrayFlows) else (flows, None)
+        self._strata = self._array_flows.strata if self._array_flows else None
+        self._tallies = self._array_flows.tallies if self._array_flows else ()
         self._events, self._schedules, self._at_population = events, schedules, at_population
         self._check_declarations()
 
@@ -112,11 +117,12 @@ class Model:
         label = "vector_field" if vector_field else "flows"
         traced_flows, _ = definition.trace(label, self._evaluate, 0.0, y, p)
         self.routes = definition.read_routes(traced_flows, self.compartments, self.infected)
+        self.routes |= self._array_flows.routes if self._array_flows else {}
         self.totals = self._read_totals(totals or {})
         definition.trace("events", lambda p: definition.check_events(self._events_at(p), self.compartments), p)
         definition.trace("schedules", lambda p: definition.check_schedules(self._schedules_at(p), self.declared), p)
-        if flows is not None:
-            definition.warn_of_constant_drains(flows, 0.0, y, p)
+        if self._flows is not None:
+            definition.warn_of_constant_drains(self._flows, 0.0, y, p)
         self._resized(p, y.total)
 
         self._reads_time, _, in_rates = definition.inputs_read(self._all_numbers, 0.0, y, p)
@@ -126,7 +132,8 @@ class Model:
         self._only_in_start = tuple(key for key in self._in_start if not in_rates[key])
 
     def __repr__(self) -> str:
-        return f"<Model {self.name}: {', '.join(self.compartments)}>"
+        within = f" in {len(self.strata)} strata" if self.strata else ""
+        return f"<Model {self.name}: {', '.join((self._strata.base if self._strata else self).compartments)}{within}>"
 
     def replace(self, **arguments: Any) -> "Model":
         """A new model that differs in some of the arguments of `Model`."""
@@ -159,7 +166,7 @@ class Model:
     def vector_field(self, t: Any, y: Any, p: Values | None = None) -> jax.Array:
         """dy/dt as an array, for a state by name or as an array in the order of `compartments`."""
         sizes = [y[name] for name in self.compartments] if isinstance(y, Mapping) else y
-        return jnp.stack(self._derivatives(t, sizes, self._scheduled(t, self._resolve(p))))
+        return jnp.concatenate(self._change(t, jnp.asarray(sizes, dtype=float), self._scheduled(t, self._resolve(p))))
 
     def _resolve(self, p: Values | None) -> Parameters:
         """`p` as this model's `Parameters`. A plain dict overrides the defaults."""
@@ -177,28 +184,59 @@ class Model:
         flows = self._flows(t, y, p) if self._flows else {}
         return flows, definition.read_derivatives(self._field(t, y, p), self.compartments) if self._field else None
 
-    def _derivatives(self, t: Any, sizes: Iterable[Any], p: Parameters, counted: Sequence[str] = ()) -> list[Any]:
-        """Each compartment's derivative, then the rate of each `counted` flow or total (or a compartment's size)."""
-        y = State(zip(self.compartments, sizes, strict=True))
-        flows, field = self._evaluate(t, y, p)
+    def _change(self, t: Any, y: jax.Array, p: Parameters, counted: Sequence[str | Members] = ()) -> list[jax.Array]:
+        """Each compartment's derivative, then the rate of each `counted` flow or total (or a compartment's size).
 
-        def net(name: str) -> Any:
-            gained = _add(flow.rate for flow in flows.values() if flow.target == name)
-            return gained - _add(flow.rate for flow in flows.values() if flow.source == name)
+        They come as pieces to concatenate. `y` may have a last axis of scenarios, and then `t` and `p` may too.
+        """
+        if self._array_flows:
+            return self._array_flows.change(t, y, p, [self._members(each) for each in counted])
+        return [row[None] for row in self._rows(t, list(y), p, counted)]
 
-        changes = list(field.values()) if field else [net(name) for name in self.compartments]
-        rates = [y[name] if name in y else _add(flows[flow].rate for flow in self._members(name)) for name in counted]
-        return [jnp.asarray(value, dtype=float) for value in (*changes, *rates)]
+    def _rows(self, t: Any, sizes: list[Any], p: Parameters, counted: Sequence[str | Members]) -> list[jax.Array]:
+        """`_change` row by row, from the user's own functions."""
+
+        def one(t: Any, sizes: list[Any], p: Parameters) -> list[jax.Array]:
+            y = State(zip(self.compartments, sizes, strict=True))
+            flows, field = self._evaluate(t, y, p)
+
+            def net(name: str) -> Any:
+                gained = _add(flow.rate for flow in flows.values() if flow.target == name)
+                return gained - _add(flow.rate for flow in flows.values() if flow.source == name)
+
+            changes = list(field.values()) if field else [net(name) for name in self.compartments]
+            rates = [_add(y[name] if name in y else flows[name].rate for name in self._members(c)) for c in counted]
+            return [jnp.asarray(value, dtype=float) for value in (*changes, *rates)]
+
+        return per_scenario(one, jnp.shape(sizes[0]), t, sizes, p)
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        """The age groups or places, if the model is stratified."""
+        return self._strata.labels if self._strata else ()
+
+    @property
+    def _has_field(self) -> bool:
+        return self._array_flows.inner._has_field if self._array_flows else self._field is not None
 
     @property
     def _countable(self) -> tuple[str, ...]:
-        return (*self.totals, *self.routes)
+        return (*self.totals, *self.routes, *self._tallies)
+
+    @property
+    def _headline(self) -> tuple[str, ...]:
+        """What results count unless told otherwise: the totals over all strata, and the tallies."""
+        return (*(self._strata.base if self._strata else self).totals, *self._tallies)
 
     def _domain(self, name: str) -> Domain:
         """Of a parameter, or of a compartment's size."""
         return self.declared[name].domain if name in self.declared else NONNEGATIVE
 
-    def _members(self, name: str) -> tuple[str, ...]:
+    def _members(self, name: str | Members) -> Members:
+        if not isinstance(name, str):
+            return name
+        if self._strata and name in self._strata.base.compartments:
+            return self._strata.names(name)
         return self.totals.get(name, (name,))
 
     def _events_at(self, p: Parameters) -> Sequence[Event]:
@@ -217,20 +255,24 @@ class Model:
         values: dict[str, Any] = {}
         for schedule, count in zip(self._schedules_at(p), passed, strict=True):
             before = values.get(schedule.parameter, p[schedule.parameter])
-            value = jnp.asarray(schedule.values, dtype=float)[jnp.maximum(count - 1, 0)]
-            values[schedule.parameter] = jnp.where(count > 0, value * before if schedule.relative else value, before)
+            index = jnp.maximum(count - 1, 0)
+            value = jnp.asarray(schedule.values, dtype=float)[index] * (before if schedule.relative else 1.0)
+            if schedule._weights is not None:
+                weight = jnp.asarray(schedule._weights, dtype=float)[index]
+                value = weight * value + (1 - weight) * before
+            values[schedule.parameter] = jnp.where(count > 0, value, before)
         return values
 
     def _all_numbers(self, t: Any, y: State, p: Parameters) -> Any:
-        events = [(event.time, event.share) for event in self._events_at(p)]
-        schedules = [(schedule.times, schedule.values) for schedule in self._schedules_at(p)]
-        return self._derivatives(t, y.values(), p, list(self.routes)), events, schedules
+        timed = [part for each in (*self._events_at(p), *self._schedules_at(p)) for part in vars(each).values()]
+        numbers = [leaf for leaf in jax.tree.leaves(timed) if is_traced(leaf)]
+        return self._change(t, as_array(y), p, list(self.routes)), numbers
 
     def _resized(self, p: Parameters, size: Any) -> Parameters:
         return p.replace(**self._at_population(p, size)) if self._at_population else p
 
     def _check_declarations(self) -> None:
-        if self._flows is None and self._field is None:
+        if self._flows is None and self._field is None and self._array_flows is None:
             raise InputError("A model needs `flows` or `vector_field`: a function of (t, y, p).")
         definition.check_identifiers("compartment", self.compartments, State)
         definition.check_identifiers("parameter", list(self.declared), Parameters)
@@ -238,7 +280,7 @@ class Model:
         definition.check_moves(self.vaccinated, self.compartments, "`vaccinated`")
         check_names("compartment", self.infected, self.compartments, "`infected`")
         check_names("parameter", filter(None, [self.vaccine_take]), self.declared, "`vaccine_take`")
-        check_names("time unit", [self.time_unit], TIME_UNITS)
+        check_names("time unit", [self.time_unit], DAYS_PER_UNIT)
         check_names("default solver", [self.solver], SOLVERS[:2])
         check_names("parameter", self.priors, [*self.declared, *self.compartments], "`priors`")
         check_names("parameter", self.between_seasons, self.declared, "`between_seasons`")

@@ -34,7 +34,8 @@ class Transform(NamedTuple):
 
     @classmethod
     def of(cls, priors: Iterable["Prior"]) -> "Transform":
-        return cls(*map(np.array, zip(*(prior._transform() for prior in priors), strict=True)))
+        each = [prior._transform() for prior in priors]
+        return cls(*(np.array([transform[i] for transform in each]) for i in range(len(cls._fields))))
 
     def __call__(self, z: Any) -> Any:
         """The value whose quantile under the prior is that of `z` under a standard normal."""

@@ -43,6 +43,8 @@ class Trajectory(eqx.Module):
     _status: jax.Array
 
     def __getitem__(self, compartment: str) -> jax.Array:
+        if self.model._strata and compartment in self.model._strata.base.compartments:
+            return sum(map(self.__getitem__, self.model._members(compartment)), jnp.zeros(()))
         check_names("compartment", [compartment], self.model.compartments)
         return self.ys[..., self.model.compartments.index(compartment)]
 
@@ -64,7 +66,8 @@ class Trajectory(eqx.Module):
     def incidence(self, flow: str) -> jax.Array:
         """How many passed through a flow or total between each time and the next: one value fewer than `ts`."""
         check_names("flow or total", [flow], self.model._countable)
-        columns = [list(self.model.routes).index(member) for member in self.model._members(flow)]
+        counted = [*self.model.routes, *self.model._tallies]
+        columns = [counted.index(member) for member in self.model._members(flow)]
         return self._counts[..., np.array(columns, dtype=int)].sum(-1)
 
     def cumulative(self, flow: str) -> jax.Array:
@@ -77,7 +80,7 @@ class Trajectory(eqx.Module):
         import pandas as pd
 
         columns = {name: self[name] for name in self.model.compartments}
-        columns |= {f"cumulative_{name}": self.cumulative(name) for name in self.model.totals}
+        columns |= {f"cumulative_{name}": self.cumulative(name) for name in self.model._headline}
         return pd.DataFrame({name: np.asarray(v) for name, v in columns.items()}, pd.Index(self.ts, name="time"))
 
 
@@ -114,7 +117,9 @@ def simulate(
         throw: Whether a failure raises `SolveError`. Under a JAX transformation it cannot: check `ok`.
     """
     p, ts = resolve(model, p), check_times(ts)
-    job = Job(model, Method(solver or model.solver, rtol, atol, dt, max_steps), counted=tuple(model.routes))
+    job = Job(
+        model, Method(solver or model.solver, rtol, atol, dt, max_steps), counted=(*model.routes, *model._tallies)
+    )
     check_events(model._events_at(p), model.compartments)
     check_schedules(model._schedules_at(p), model.declared)
     solution = _solve(job, p, model.initial_state(p, initial), ts)

@@ -96,7 +96,8 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
     ) -> Any:
         def squared(error: Any, before: Any, after: Any, atol: Any) -> Any:
             ratio = error / (atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after)))
-            return sum(row**2 for row in ratio) / len(ratio)
+            # A few rows are written out, since a reduction would break up the fused step.
+            return sum(row**2 for row in ratio) / len(ratio) if len(ratio) <= 32 else jnp.mean(ratio**2, 0)
 
         parts = jax.tree.leaves(jax.tree.map(squared, y_error, y0, y1_candidate, self.atol))
         errors: Any = jax.lax.stop_gradient(sum(parts[1:], parts[0]))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax._batch import per_scenario
+from menjax._dosing import Dosing
 from menjax._model import Model
 from menjax._parameters import Parameters
 
@@ -63,16 +64,21 @@ def _flat(values: Any) -> jax.Array:
     return jnp.atleast_1d(jnp.asarray(values, dtype=float))
 
 
-def apply_events(model: Model, p: Parameters, y: jax.Array, shares: list[jax.Array]) -> jax.Array:
-    if not shares:
-        return y
+def apply_events(model: Model, p: Parameters, y: jax.Array, shares: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The state after the events that open a stretch, and the doses that they gave."""
 
-    def move(sizes: list[Any], shares: list[Any], p: Parameters) -> list[Any]:
-        state = dict(zip(model.compartments, sizes, strict=True))
+    def apply(y: jax.Array, shares: list[Any], p: Parameters) -> tuple[jax.Array, jax.Array]:
+        doses = jnp.zeros(())
         for event, share in zip(model._events_at(p), shares, strict=True):
-            for source, moved in [(source, share * state[source]) for source in event.moves]:
-                state[source] -= moved
-                state[event.moves[source]] += moved
-        return list(state.values())
+            if isinstance(event, Dosing):
+                y, given = event.apply(model.compartments, y, share)
+                doses += given
+            elif event.moves:
+                state = dict(zip(model.compartments, y, strict=True))
+                for source, moved in [(source, share * state[source]) for source in event.moves]:
+                    state[source] -= moved
+                    state[event.moves[source]] += moved
+                y = jnp.stack(list(state.values()))
+        return y, doses
 
-    return jnp.stack(per_scenario(move, y.shape[1:], list(y), shares, p))
+    return per_scenario(apply, y.shape[1:], y, shares, p, out_axes=-1)

@@ -20,7 +20,7 @@ steady = mj.Model(
     priors={"risk": mj.LogNormal(1e-5, 1)},
 )
 """
-OPTIONS = {"likelihood": "poisson", "background": 0, "starts": 2}
+OPTIONS = {"likelihood": "poisson", "background": 0, "starts": 2, "method": "refits"}
 SIZES = {f"d{i}": 5e4 * (i + 1) for i in range(12)}
 pytestmark = pytest.mark.filterwarnings("ignore:The fits of:menjax.MenjaxWarning")
 
@@ -85,7 +85,8 @@ def test_pooled_values_agree_with_quadrature(steady, table):
     fits = mj.fit_districts(steady, table, pooled="risk", **OPTIONS)
     common = np.log(fits.common.loc["risk"].drop("kind").astype(float) / 1e-5)
     assert common["centre"] == pytest.approx(np.average(centres, weights=weights), abs=0.015)
-    assert (common["districts_upper"] - common["centre"]) / 1.96 == pytest.approx(spread, rel=0.05)
+    widths = (common[["districts_upper", "upper"]] - common["centre"]) / 1.96
+    assert np.sqrt(widths["districts_upper"] ** 2 - widths["upper"] ** 2) == pytest.approx(spread, rel=0.05)
     assert np.log(fits["d0"].estimates["risk"] / 1e-5) == pytest.approx(z[first.argmax()], abs=0.01)
 
 

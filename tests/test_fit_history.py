@@ -104,10 +104,18 @@ def test_such_a_fit_is_saved_whole_and_plans(fit, tmp_path):
     loaded.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == (tmp_path / "fit.json").read_text()
     assert json.loads((tmp_path / "fit.json").read_text())["format_version"] == 2 and loaded.campaigns == (CAMPAIGN,)
-    plan = mj.plan(loaded, coverage=0.5, start="2022-01-03", delay=0)
+    with pytest.warns(mj.MenjaxWarning, match="refits"):
+        plan = mj.plan(loaded, coverage=0.5, start="2022-01-03", delay=0)
     assert plan.scenarios["averted"][0] == pytest.approx(fit.fitted["mean"][104:].sum() / 2, rel=0.01)
     mj.write_report(plan, tmp_path / "report.html")
     assert "risk varies with dust" in (tmp_path / "report.html").read_text()
+
+
+def test_a_season_keeps_its_factor_until_it_ends(table):
+    task = prepare(exposure, table[:114], population=N, varying={"risk": mj.BySeason(begins=9)})
+    model, p = task.problem.model, task.problem.model.parameters(risk_2022=1.0)
+    days = (pd.to_datetime(["2022-03-01", "2022-08-31", "2022-09-01"]) - DATES[0]).days
+    assert [model.vector_field(day, [1e4, 0, 0], p)[1] for day in days] == pytest.approx([np.e, np.e, 1])
 
 
 def test_a_spline_is_smooth_centred_and_spans_a_cubic(table):

@@ -19,7 +19,7 @@ def steady_rates(model: Model, p: Parameters, y: Any, t: Any = None, counted: Se
     p = p if t is None else model._scheduled(t, p)
 
     def at(t: Any) -> jax.Array:
-        return jnp.stack(model._derivatives(t, y, p, counted))
+        return jnp.concatenate(model._change(t, jnp.asarray(y, dtype=float), p, counted))
 
     if t is None and model.period is not None and model._reads_time:
         return jax.vmap(at)(np.linspace(0, model.period, _POINTS_IN_PERIOD, endpoint=False)).mean(0)

@@ -205,7 +205,7 @@ def _read_outputs(model: Model, outputs: str | Sequence[str] | None, table: Scen
         "integral": states,
     }.items():
         menu |= {f"{kind}_{name}": _Output(kind, name) for name in sources if f"{kind}_{name}" not in menu}
-    names = [name for name in (*model.totals, *states) if name not in table.coordinates]
+    names = [name for name in (*model._headline, *states) if name not in table.coordinates]
     names = names if outputs is None else list(as_names(outputs))
     check_names("output", names, menu)
     if not names:

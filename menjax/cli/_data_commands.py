@@ -49,8 +49,8 @@ def run(
     reading: Reading,
 ) -> None:
     """Fit a model, compare vaccination campaigns and write one report."""
-    from menjax._interventions import check_vaccinable
     from menjax._loading import load_model
+    from menjax._programme import check_vaccinable
     from menjax.fitting._setup import check_one_series
     from menjax.planning._plan import read_campaigns
 

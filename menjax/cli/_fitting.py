@@ -47,7 +47,6 @@ class Modelling:
 
     def arguments(self, model: "Model") -> dict[str, Any]:
         from menjax.fitting._likelihood import OBSERVATION, OBSERVATION_PRIORS
-        from menjax.fitting._setup import read_free
 
         fixed, free = options.numbers(self.settings, "--set"), ranges(self.free, "--free") or {}
         if both := [name for name in free if name in fixed]:
@@ -55,10 +54,8 @@ class Modelling:
         terms: dict[str, Any] = {name: fixed.pop(name) for name in OBSERVATION if name in fixed}
         terms |= {name: free.pop(name) or OBSERVATION_PRIORS[name] for name in OBSERVATION if name in free}
         p = model.parameters(self.preset, **fixed)
-        if not free:
-            free = {name: prior for name, prior in read_free(model, None, None).items() if name not in fixed}
         passed = ("population", "observe", "likelihood", "solver", "dt", "max_steps")
-        return {"p": p, "free": free, **terms, **{name: getattr(self, name) for name in passed}}
+        return {"p": p, "free": free or None, **terms, **{name: getattr(self, name) for name in passed}}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,9 +95,10 @@ class Fitting(Estimating):
     warm_start: Annotated[Path | None, Option(metavar="DIR", help="Start from this earlier fit too.")] = None
 
     def fit(self, model: "Model", counts: "Cases") -> "Fit":
+        from menjax.fitting._groups import side_by_side
         from menjax.fitting._setup import population_of
 
-        population, given = population_of(counts, self.population), self.arguments(model)
+        population, given = population_of(side_by_side(model, counts), self.population), self.arguments(model)
         given["surveys"] = [_survey(text) for text in self.survey or []]
         earlier = None if self.warm_start is None else mj.load_fit(self.warm_start, model)
         options.say(f"Fitting {model.name} to a population of {population:,.0f}...")

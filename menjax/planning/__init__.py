@@ -1,5 +1,9 @@
-"""Vaccination scenarios for a calibrated model."""
+"""Whom to vaccinate, when and how much."""
 
+from menjax.planning._allocate import Allocation, allocate
+from menjax.planning._control import Controls, control
+from menjax.planning._impact import Impact, impact
 from menjax.planning._plan import Plan, plan
+from menjax.planning._thresholds import thresholds
 
-__all__ = ["Plan", "plan"]
+__all__ = ["Allocation", "Controls", "Impact", "Plan", "allocate", "control", "impact", "plan", "thresholds"]

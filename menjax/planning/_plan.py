@@ -10,13 +10,15 @@ import pandas as pd
 
 from menjax._dates import DAY, as_date, clock_of, period_edges
 from menjax._errors import InputError, MenjaxWarning, SolveError
-from menjax._interventions import DELAY, check_vaccinable
+from menjax._interventions import DELAY
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, Domain
+from menjax._programme import check_vaccinable
 from menjax.analysis._sweep import sweep
 from menjax.fitting._result import Fit, central_interval, check_fit
 from menjax.fitting._setup import default_cases
 from menjax.planning._campaign import with_campaign
+from menjax.planning._setting import beyond_the_data, concerns_about
 
 COVERAGES = (0.0, 0.2, 0.4, 0.6, 0.8, 0.95)
 MAX_CAMPAIGNS = 2500
@@ -184,15 +186,13 @@ def _reported_cases(
 
 
 def _concerns(fit: Fit, protected: pd.DatetimeIndex, until: pd.Timestamp) -> Iterator[str]:
-    if not fit.converged:
-        yield "These scenarios rest on a fit that did not converge."
+    yield from concerns_about(fit)
     if protected[0] < fit.fitted["start"].iloc[0]:
         yield (
             "The model starts with the data, so a campaign that protects earlier is taken to protect from their first "
             "day. Its effect on carriage before then is left out."
         )
     if until > fit.fitted["end"].iloc[-1]:
-        rates = "later seasons were all typical ones" if fit._history.terms else "the fitted rates went on unchanged"
-        yield f"Cases are counted to {until:%Y-%m-%d}, beyond the data, as if {rates}."
+        yield beyond_the_data(fit, until)
     if protected[-1] > until:
         yield f"Some campaigns protect only after {until:%Y-%m-%d}, the last day counted, so they avert nothing here."

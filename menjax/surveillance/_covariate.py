@@ -17,7 +17,7 @@ def read_covariate(source: Any, column: str | None) -> pd.Series:
     """Numbers by date, in order and without blanks."""
     if isinstance(source, pd.Series):
         source, column = source.rename(column := column or str(source.name or "covariate")).to_frame(), column
-    table = source if isinstance(source, pd.DataFrame) else _read_csv(Path(source))
+    table = source if isinstance(source, pd.DataFrame) else _read_csv(Path(str(source)))
     table = table if pd.api.types.is_integer_dtype(table.index) else table.reset_index()
     text = table.rename(columns=str).astype("string").apply(lambda cells: cells.str.strip()).replace("", pd.NA)
     text = text.dropna(how="all")

@@ -1,0 +1,66 @@
+"""`belt`, with age groups."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from menjax._demography import read_demography
+from menjax._model import Model
+from menjax._strata import read_ages
+from menjax._stratify import stratify
+from menjax.models._belt import YEAR, belt
+
+AGES = (0, 1, 5, 10, 15, 20, 25, 30, 35, 40, 45, 50, 55, 60, 65, 70)
+# The risk that a carrier falls ill, from the age that begins each band: params.R in andromachi889/MMCV-model.
+_INVASION = {0: 3.25, 1: 3, 5: 2, 10: 1.75, 15: 1.5, 20: 1, 25: 0.75, 30: 0.5, 40: 0.25, 60: 0.05}
+# What each model was made from, so that a saved fit can make it again without the files or the extra.
+RECIPES: WeakKeyDictionary[Model, list[Any]] = WeakKeyDictionary()
+
+
+def belt_by_age(
+    country: str | None = None,
+    *,
+    ages: Sequence[float] = AGES,
+    year: int = 2020,
+    pyramid: Any = None,
+    contacts: Any = None,
+) -> Model:
+    """`belt` with age groups, a contact matrix, and the published risk of illness by age.
+
+    Args:
+        country: A name or ISO code, for the UN's age pyramid and the contact matrix of Prem et al. It needs the extra
+            `demography`.
+        ages: The age in years at which each group begins.
+        year: Of the country's pyramid.
+        pyramid: Your own: a CSV file or DataFrame with the age at which each band begins, and its people.
+        contacts: Your own: a CSV file or DataFrame of daily contacts, from the row's band to the column's, with the
+            age at which each band begins as the header and the first column. With no country, by default even mixing.
+    """
+    ages = read_ages(ages)
+    people = read_demography(country, year, pyramid, contacts)
+    sizes, mixing = people.sizes(ages), people.contacts(ages)
+    invasion = people.means(list(_INVASION), list(_INVASION.values()), ages)
+    return from_recipe(people.source, *(tuple(each.ravel().tolist()) for each in (ages, sizes, mixing, invasion)))
+
+
+@lru_cache(maxsize=16)
+def from_recipe(source: str, ages: Any, sizes: Any, contacts: Any, invasion: Any) -> Model:
+    people, mixing = np.array(sizes), np.reshape(contacts, (len(ages), -1))
+    # The pyramid stays as it is. Ageing slows where a group outnumbers a younger one, and the rest leave by "death".
+    ageing = np.minimum.accumulate(people[:-1] / np.diff(ages))
+    exits = (ageing - np.append(ageing[1:], 0.0)) / people[1:] / YEAR
+    model = stratify(
+        belt,
+        ages=ages,
+        sizes=people,
+        mixing=mixing / np.abs(np.linalg.eigvals(mixing)).max(),  # so that beta keeps its meaning
+        ageing=ageing / people[:-1],
+        parameters={"mu": [belt.declared["mu"].default, *exits]},
+        factors={"a": invasion},
+        estimate={"a": 1.0},
+    ).replace(description=f"{belt.description}, in {len(ages)} age groups, with {source}")
+    RECIPES[model] = [source, ages, sizes, contacts, invasion]
+    return model

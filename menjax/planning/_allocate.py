@@ -1,0 +1,213 @@
+"""`allocate`: sharing a limited stock of doses among ages or places."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from menjax._dosing import DOSES
+from menjax._errors import InputError, MenjaxWarning, check_count, check_names
+from menjax._interventions import Campaign
+from menjax._model import Model
+from menjax._parameters import POSITIVE
+from menjax._progress import progress_bar
+from menjax.fitting._result import Fit
+from menjax.planning._impact import interval, rounded
+from menjax.planning._optimiser import Minimum, Objective, minimise
+from menjax.planning._setting import Setting, read_setting
+
+_CURVE = (0.1, 0.25, 0.5, 0.75, 1.0)  # shares of the doses that full coverage takes
+_ITERATIONS, _TOLERANCE = 100, 1e-3
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Allocation:
+    """The result of `allocate`. Each `value` is a mean over the draws, with a 95% interval from `lower` to `upper`.
+
+    Attributes:
+        strata: A row for each stratum: its `people` in range, the best `coverage` of them and its `doses`, and the
+            coverage `by_population`.
+        averted: Rows for the "best" sharing, for sharing "by_population", and for the "gain" on the same draws.
+        curve: The same for other numbers of `doses`: a row for each of those and each `sharing`.
+        outcome: What is averted.
+        converged: Whether every search ended at an optimum.
+        fit: The fit that it rests on, if any.
+        warnings: What needs care, in plain words.
+    """
+
+    strata: pd.DataFrame
+    averted: pd.DataFrame
+    curve: pd.DataFrame
+    outcome: str
+    converged: bool
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    _setting: Setting
+    _campaign: Campaign
+
+    def __repr__(self) -> str:
+        label = " (simulated data)" if self.fit and self.fit.cases.simulated else ""
+        tables = (each.to_string(float_format="{:,.6g}".format) for each in (self.strata.round(3), self.averted))
+        return "\n".join(
+            [
+                f"The sharing that averts most {self.outcome}{label}",
+                *tables,
+                *(f"Warning: {text}" for text in self.warnings),
+            ]
+        )
+
+
+def allocate(
+    source: Fit | Model,
+    campaign: Campaign,
+    doses: float,
+    *,
+    outcome: str = "cases",
+    curve: Iterable[float] | None = None,
+    search_draws: int = 16,
+    progress: bool | None = None,
+    **setting: Any,
+) -> Allocation:
+    """Share `doses` among the strata so as to avert the most, on average over the draws.
+
+    The search follows the gradient through the solver from several starts. It may still miss a better sharing.
+
+    Args:
+        source: A fit of a stratified model, or such a model.
+        campaign: When and how the doses are given, and to which `ages`. Its `coverage` is the most that can be reached.
+        doses: The stock.
+        outcome: The flow or total to avert, such as "deaths".
+        curve: Other stocks, for the curve of benefit. By default five, up to full coverage.
+        search_draws: How many of the draws the search uses. All of them judge its result.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
+        **setting: As for `impact`.
+    """
+    check_names("option", setting, read_setting.__kwdefaults__ or {})
+    check_count("search_draws", search_draws, 1, 10_000)
+    where, doses = read_setting(source, **setting), float(POSITIVE.check(doses, "`doses`"))
+    stock = _Stock(where, campaign, where.cases if outcome == "cases" else outcome, search_draws)
+    others = np.array(_CURVE) * stock.most if curve is None else POSITIVE.check(list(curve), "Each stock in `curve`")
+    best: dict[float, Minimum] = {}
+    with progress_bar("Sharing doses", len({doses, *others}), progress) as advance:
+        for budget in dict.fromkeys([doses, *sorted(others)]):
+            best[budget] = stock.best(budget, [each.x for each in best.values()], thorough=budget == doses)
+            advance(1)
+    rows = []
+    for budget in sorted(best):
+        optimal, even = (stock.averted(x) for x in (best[budget].x, stock.by_population(budget)))
+        each = {"best": optimal, "by_population": even, "gain": rounded(optimal - even)}
+        rows += [{"doses": budget, "sharing": name, **interval(values)} for name, values in each.items()]
+    table, x = pd.DataFrame(rows), best[doses].x
+    strata = pd.DataFrame(
+        {"people": stock.people, "coverage": x, "doses": x * stock.people}, pd.Index(stock.labels, name="stratum")
+    )
+    averted = table[table["doses"] == doses].set_index("sharing").drop(columns="doses")
+    converged = all(each.converged for each in best.values())
+    notes = (*where.concerns(), *_concerns(converged, doses, strata["doses"].sum(), averted))
+    for message in notes:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    strata = strata.assign(by_population=stock.by_population(doses))
+    return Allocation(strata, averted, table, outcome, converged, where.fit, notes, where, campaign)
+
+
+class _Stock:
+    """The coverage of each stratum in range is an unknown."""
+
+    def __init__(self, setting: Setting, campaign: Campaign, outcome: str, search_draws: int) -> None:
+        strata = setting.model._strata
+        if strata is None:
+            raise InputError("Doses are shared among age groups or places: use a stratified model (--country).")
+        if not isinstance(campaign, Campaign):
+            raise InputError('Describe the campaign as in mj.Campaign("2024-02-05", coverage=0.9).')
+        check_names("outcome", [outcome], setting.model._countable)
+        in_range = strata.share_aged(*campaign.ages) if campaign.ages else np.ones(len(strata.labels))
+        caps = (
+            campaign.coverage
+            if isinstance(campaign.coverage, Mapping)
+            else dict.fromkeys(strata.labels, campaign.coverage)
+        )
+        check_names("stratum", caps, strata.labels, "`coverage`")
+        caps = {
+            label: caps[label]
+            for label, share in zip(strata.labels, in_range, strict=True)
+            if share and caps.get(label)
+        }
+        programme = setting.programme()
+        if not caps or not setting.since <= programme.time(campaign.start) < setting.until:
+            raise InputError("The campaign must reach someone, and start within the span that is counted.")
+        roles = programme.add(dataclasses.replace(campaign, coverage=caps))
+        self.names = [name for name, role in roles.items() if role == "switch"]
+        self.setting = setting
+        self.labels, self.caps, few = list(caps), np.array(list(caps.values())), setting.some(search_draws)
+        self._objective = Objective(few, programme.build(), self.names, [outcome, DOSES])
+        (without, _), (slopes, people) = self._objective(0 * self.caps)
+        self.people, self._scale = people.mean(1), max(np.mean(without * few.reporting), 1e-300)
+        self.most = float(self.people @ self.caps)
+        # In these units the gradient is the benefit of a dose, whatever the size of the stratum.
+        self._units = np.sqrt(self.people / self.people.mean())
+        self._orders = [np.argsort(slopes.mean(1) / self.people), np.argsort(self._loss(self.caps)[1] / self.people)]
+
+    def by_population(self, doses: float) -> np.ndarray:
+        return self._within(np.full(len(self.caps), 1.0), doses)
+
+    def best(self, doses: float, known: list[np.ndarray], thorough: bool) -> Minimum:
+        """Herd effects can favour filling a few strata, so such sharings are among the starts."""
+        if doses >= self.most:
+            known = [*known, self.caps]
+        singles = [np.append(i, self._orders[1][self._orders[1] != i]) for i in self._orders[1][: 8 * thorough]]
+        starts = [self.by_population(doses), *(self._filled(order, doses) for order in (*self._orders, *singles))]
+        starts += [self._within(x + (doses > x @ self.people), doses) for x in known[-1:]]
+        starts = sorted(np.unique(starts, axis=0), key=lambda x: self._loss(x)[0])
+        units = self._units
+
+        def scaled(u: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = self._loss(np.minimum(u / units, self.caps))
+            return value, gradient / units
+
+        def project(u: np.ndarray) -> np.ndarray:
+            return units * self._within(u / units, doses)
+
+        tolerance = _TOLERANCE * max(abs(1 - self._loss(starts[0])[0]), 1e-9)
+        found = [minimise(scaled, project, units * x, _ITERATIONS, tolerance) for x in starts[: 3 if thorough else 1]]
+        best = min(found, key=lambda each: each.value)
+        return best._replace(x=np.clip(best.x / units, 0.0, self.caps))
+
+    def averted(self, x: np.ndarray) -> np.ndarray:
+        """In each of all the draws."""
+        none, some = (
+            self._objective.values(self.setting, dict(zip(self.names, each, strict=True)))[0] for each in (0 * x, x)
+        )
+        return rounded(self.setting.reporting * (none - some))
+
+    def _loss(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        (counts, _), (slopes, _) = self._objective(x)
+        weights = self._objective.setting.reporting / len(counts) / self._scale
+        return counts @ weights, slopes @ weights
+
+    def _within(self, x: np.ndarray, doses: float) -> np.ndarray:
+        """`x`, within its bounds, and lowered everywhere alike until the stock is enough."""
+
+        def lowered(amount: float) -> np.ndarray:
+            return np.clip(x - amount, 0.0, self.caps)
+
+        if lowered(0.0) @ self.people <= doses:
+            return lowered(0.0)
+        within = lowered(brentq(lambda amount: lowered(amount) @ self.people - doses, 0.0, x.max()))
+        return within * min(1.0, doses / max(within @ self.people, 1e-300))
+
+    def _filled(self, order: np.ndarray, doses: float) -> np.ndarray:
+        needs = (self.people * self.caps)[order]
+        return (np.clip(doses - np.cumsum(needs) + needs, 0.0, needs) / self.people[order])[np.argsort(order)]
+
+
+def _concerns(converged: bool, doses: float, used: float, averted: pd.DataFrame) -> Iterator[str]:
+    if not converged:
+        yield "The search for the best sharing did not converge, so a better one may exist."
+    if used < 0.99 * doses:
+        yield f"Only {used:,.0f} of the {doses:,.0f} doses are used: more would exceed the coverage, or avert nothing."
+    if averted["value"]["gain"] < -1e-3 * abs(averted["value"]["best"]):
+        yield "On all the draws this sharing does worse than sharing by population: raise `search_draws`."

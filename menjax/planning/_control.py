@@ -1,0 +1,179 @@
+"""`control`: the course of some parameters over time that costs least."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from menjax import _definition as definition
+from menjax._array_flows import Added
+from menjax._batch import per_scenario
+from menjax._errors import InputError, MenjaxWarning, check_count, check_names
+from menjax._flows import Schedule
+from menjax._interventions import Change
+from menjax._model import Model
+from menjax._named import State
+from menjax._parameters import REAL, Parameter, Parameters
+from menjax.fitting._result import Fit
+from menjax.planning._impact import interval
+from menjax.planning._optimiser import Objective, minimise
+from menjax.planning._setting import Setting, read_setting
+
+MAX_UNKNOWNS = 300
+_COST = "control_cost"
+_ITERATIONS, _TOLERANCE = 500, 1e-4
+
+Cost = Mapping[str, float] | Callable[[Any, State, Parameters], Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Controls:
+    """The result of `control`.
+
+    Attributes:
+        schedule: A row for each piece of time, from `start` to `end`, with the best value of each control.
+        costs: Rows for the "best" schedule, for the parameters "unchanged", and for the "saving": the mean `value`
+            over the draws, with a 95% interval from `lower` to `upper`.
+        converged: Whether the search ended at an optimum.
+        fit: The fit that it rests on, if any.
+        warnings: What needs care, in plain words.
+    """
+
+    schedule: pd.DataFrame
+    costs: pd.DataFrame
+    converged: bool
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    _setting: Setting
+    _cost: Cost
+
+    @property
+    def changes(self) -> list[Change]:
+        """The schedule as interventions, for `impact`."""
+        rows = self.schedule.melt(["start", "end"]).to_numpy()
+        return [Change(name, value, start=start, end=end) for start, end, name, value in rows]
+
+    def __repr__(self) -> str:
+        label = ["From simulated data"] if self.fit and self.fit.cases.simulated else []
+        tables = (each.to_string(float_format="{:,.6g}".format) for each in (self.schedule.round(4), self.costs))
+        return "\n".join([*label, *tables, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def control(
+    source: Fit | Model,
+    controls: Mapping[str, tuple[float, float]],
+    cost: Cost,
+    *,
+    pieces: int = 20,
+    search_draws: int = 16,
+    **setting: Any,
+) -> Controls:
+    """Choose the parameters' values over time, so that the integral of `cost` is least on average over the draws.
+
+    Args:
+        source: A fit; or a model, which then needs `until`.
+        controls: For each parameter, its lowest and highest value.
+        cost: Weights, as in {"cases": 100, "I_S": 1, "u1^2": 5000}: on each person through a flow or total, and for
+            each time unit on each person in a compartment and on a control or its square. Or a function `(t, y, p)`
+            that gives the cost a time unit.
+        pieces: The controls are constant on each of this many equal pieces, from `since` to `until`.
+        search_draws: How many of the draws the search uses. All of them judge its result.
+        **setting: As for `impact`.
+    """
+    check_names("option", setting, read_setting.__kwdefaults__ or {})
+    where = read_setting(source, **setting)
+    lower, upper = _read_bounds(where.model, controls)
+    check_count("pieces", pieces, 1, MAX_UNKNOWNS // len(controls))
+    check_count("search_draws", search_draws, 1, 10_000)
+    edges = np.linspace(where.since, where.until, pieces + 1)
+    if where.clock is not None:  # on whole days, so that dates describe the schedule
+        edges = np.unique(np.round(edges / where.day)) * where.day
+    names = {name: [f"{name}_piece_{i}" for i in range(1, len(edges))] for name in controls}
+    model = _controlled(where, names, edges, cost)
+    chosen = [each for some in names.values() for each in some]
+    objective = Objective(where.some(search_draws), model, chosen, [_COST])
+    lower, span = (np.repeat(each, len(edges) - 1) for each in (lower, upper - lower))
+
+    def mean_cost(u: np.ndarray) -> tuple[float, np.ndarray]:
+        (costs,), (slopes,) = objective(np.minimum(lower + span * u, lower + span))
+        return costs.mean(), slopes.mean(1) * span
+
+    starts = sorted((np.full(len(chosen), share) for share in (0.0, 0.1, 0.5, 1.0)), key=lambda u: mean_cost(u)[0])
+    tolerance = _TOLERANCE * abs(mean_cost(starts[0])[0])
+    found = [minimise(mean_cost, lambda u: np.clip(u, 0.0, 1.0), u, _ITERATIONS, tolerance) for u in starts[:2]]
+    best = min(found, key=lambda each: each.value)
+    x = np.minimum(lower + span * best.x, lower + span)
+
+    with_it, without = (
+        objective.values(where, dict(zip(chosen, x, strict=True)) | {"control_on": on})[0] for on in (1.0, 0.0)
+    )
+    costs = {"best": with_it, "unchanged": without, "saving": without - with_it}
+    notes = (
+        *where.concerns(),
+        *([] if best.converged else ["The search did not converge, so a better schedule may exist."]),
+    )
+    for message in notes:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    schedule = pd.DataFrame({"start": where.when(edges[:-1]), "end": where.when(edges[1:])})
+    schedule = schedule.assign(**dict(zip(controls, x.reshape(len(controls), -1), strict=True)))
+    table = pd.DataFrame({name: interval(values) for name, values in costs.items()}).T
+    return Controls(schedule, table, best.converged, where.fit, notes, where, cost)
+
+
+def _read_bounds(model: Model, controls: Any) -> tuple[np.ndarray, np.ndarray]:
+    if not (isinstance(controls, Mapping) and controls):
+        raise InputError('Give each control with its bounds, as in {"u1": (0, 1)}.')
+    check_names(
+        "parameter", controls, [name for name in model.declared if name not in model._only_in_start], "`controls`"
+    )
+    bounds = [model._domain(name).check(pair, f"Each bound of {name!r}") for name, pair in controls.items()]
+    if not all(pair.shape == (2,) and pair[0] < pair[1] for pair in bounds):
+        raise InputError("Give each control its lowest and then its highest value, as in (0, 1).")
+    return np.array(bounds)[:, 0], np.array(bounds)[:, 1]
+
+
+def _controlled(setting: Setting, names: dict[str, list[str]], edges: np.ndarray, cost: Cost) -> Model:
+    model = setting.model
+    pieces = {each: model.declared[name] for name in names for each in names[name]}
+
+    def schedules(p: Parameters) -> list[Schedule]:
+        weights = p.control_on * np.ones(len(edges) - 1)
+        own = (Schedule(name, edges[:-1], jnp.stack([p[n] for n in names[name]]), _weights=weights) for name in names)
+        return [*model._schedules_at(p), *own]
+
+    flows = _stated(setting, cost) if callable(cost) else _weighted(setting, list(names), cost)
+    parameters = model.declared | pieces | {"control_on": Parameter(1.0)}
+    return model.replace(parameters=parameters, flows=flows, vector_field=None, schedules=schedules)
+
+
+def _stated(setting: Setting, cost: Callable[..., Any]) -> Added:
+    """Counts are later multiplied by the people in a unit, which a cost in the user's own terms must not be."""
+    model = setting.model
+    definition.check_scalar(definition.trace("cost", cost, 0.0, model.initial_state(), model.parameters()), "The cost")
+
+    def one(t: Any, sizes: list[Any], p: Parameters) -> Any:
+        return cost(t, State(zip(model.compartments, sizes, strict=True)), p) / setting.people_per_unit
+
+    return Added(model, {_COST: None}, (), lambda t, y, p, _: {_COST: per_scenario(one, y.shape[1:], t, list(y), p)})
+
+
+def _weighted(setting: Setting, controls: list[str], cost: Any) -> Added:
+    model = setting.model
+    if not (isinstance(cost, Mapping) and cost):
+        raise InputError(
+            'State the cost as weights, such as {"cases": 100, "u1^2": 5000}, or as a function of (t, y, p).'
+        )
+    counted = [*model._countable, *model.compartments, *(model._strata.base.compartments if model._strata else ())]
+    powers = {f"{name}{power}": (name, 2 if power else 1) for name in controls for power in ("", "^2")}
+    check_names("term", cost, [*powers, *counted], "the cost")
+    weights = {name: float(REAL.check(weight, f"The weight of {name!r}")) for name, weight in cost.items()}
+
+    def rates(t: Any, y: Any, p: Parameters, read: dict[str, Any]) -> dict[str, Any]:
+        efforts = sum(weights[term] * p[name] ** power for term, (name, power) in powers.items() if term in weights)
+        return {_COST: efforts / setting.people_per_unit + sum(weights[name] * value for name, value in read.items())}
+
+    return Added(model, {_COST: None}, [name for name in weights if name not in powers], rates)

@@ -1,0 +1,230 @@
+"""`impact`: scenarios against a baseline, on the same draws."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from menjax._errors import InputError, MenjaxWarning, check_names
+from menjax._interventions import Intervention
+from menjax._model import Model
+from menjax._parameters import NONNEGATIVE, PROBABILITY, Domain
+from menjax._programme import as_interventions
+from menjax._progress import progress_bar
+from menjax.fitting._result import LEVEL, Fit
+from menjax.planning._counterfactual import Runs
+from menjax.planning._drivers import drivers
+from menjax.planning._scenarios import Outcome, Scenarios
+from menjax.planning._setting import Setting, read_setting
+
+MAX_SCENARIOS = 30
+BASELINE = "baseline"
+_PRICED = {"dose": "doses", "case": "cases", "death": "deaths", "disability": "disabilities"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Impact:
+    """The result of `impact`. Each `value` is a mean over the draws, with a 95% interval from `lower` to `upper`.
+
+    Attributes:
+        table: A row for each `scenario` (the first is "baseline") and `measure`.
+        course: Reported cases in each week, or year, from its `start`, for each `scenario`.
+        delays: For each `scenario` with campaigns, the cases that are lost if they start so many `weeks` later.
+        responses: For each reactive campaign and `place`, the `share` of draws in which it starts, and when.
+        drivers: For each `scenario`, the parameters that move the cases averted: see `effect` and `kind` in the docs.
+        scenarios, baseline: The interventions.
+        fit: The fit that it rests on, if any.
+        warnings: What needs care, in plain words.
+    """
+
+    table: pd.DataFrame
+    course: pd.DataFrame
+    delays: pd.DataFrame
+    responses: pd.DataFrame
+    drivers: pd.DataFrame
+    scenarios: dict[str, tuple[Intervention, ...]]
+    baseline: tuple[Intervention, ...]
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    _setting: Setting
+    _assumed: dict[str, Any]
+
+    def summary(self) -> pd.DataFrame:
+        """The values alone: a row for each measure, and a column for each scenario."""
+        wide = self.table.pivot(index="measure", columns="scenario", values="value")
+        return wide.loc[self.table["measure"].unique(), self.table["scenario"].unique()]
+
+    def __repr__(self) -> str:
+        label = ["From simulated data"] if self.fit and self.fit.cases.simulated else []
+        table = self.summary().to_string(float_format="{:,.6g}".format, na_rep="")
+        return "\n".join([*label, table, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def impact(
+    source: Fit | Model,
+    scenarios: Mapping[str, Intervention | Iterable[Intervention]],
+    *,
+    baseline: Intervention | Iterable[Intervention] = (),
+    prices: Mapping[str, float] | None = None,
+    disability: float | None = None,
+    delays: Iterable[float] | None = None,
+    progress: bool | None = None,
+    **setting: Any,
+) -> Impact:
+    """What each scenario averts and costs, against a baseline on the same draws.
+
+    Args:
+        source: A fit; or a model, which then needs `until`.
+        scenarios: For each name, its interventions.
+        baseline: Interventions that happen in any case, in the baseline and in every scenario.
+        prices: Of a "dose", and of a "case", "death" or "disability", which is saved when one is averted.
+        disability: The share of survivors who are left disabled, for a model with no total "disabilities".
+        delays: Weeks by which to put off each scenario's campaigns: by default 1, 2 and 4, or none over five years.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
+        **setting: `since` and `until`, the first and last day counted (by default those of the data); `draws`, how
+            many of the fit's to use; `solver`. With a model: `p`, `initial` and `population`; `draws`, a table of
+            uncertain parameters; and `origin`, the date on which the run starts, so that times may be dates.
+    """
+    check_names("option", setting, read_setting.__kwdefaults__ or {})
+    where, listed = read_setting(source, **setting), _read_scenarios(scenarios)
+    runner = Scenarios(where, listed, as_interventions(baseline))
+    assumed = _read_assumptions(runner, prices, disability)
+    long = (where.until - where.since) / where.day > 5 * 366
+    weeks = Domain(0, 520, strict=True).check(
+        ([] if long else [1, 2, 4]) if delays is None else list(delays), "A delay"
+    )
+
+    rows: dict[str, dict[str, Any]] = {}
+    courses, lost, responses, moving = {}, [], [], []
+    with progress_bar("Comparing scenarios", len(listed), progress) as advance:
+        for name in listed:
+            outcome = runner.run(name)
+            runs = outcome.runs
+            if not rows:
+                rows[BASELINE], courses[BASELINE] = (
+                    _burden(runner, runs.baseline, assumed),
+                    runner.reported(runs.baseline),
+                )
+            rows[name], courses[name] = _measures(runner, runs, assumed), runner.reported(runs.full)
+            for late in weeks if runner.has_campaigns(name) else ():
+                later = runner.run(name, 7 * late).runs
+                extra = runner.totals(later.full - later.baseline - runs.full + runs.baseline)["cases"]
+                lost.append({"scenario": name, "weeks": late, **interval(extra)})
+            responses += _responses(where, name, outcome)
+            moving.append(drivers(runner, name, runner.totals(runs.baseline - runs.full)["cases"]))
+            advance(1)
+
+    notes = (*where.concerns(), *runner.concerns(), *_concerns(rows, responses))
+    for message in notes:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    starts = where.when(runner.edges[:-1])
+    return Impact(
+        pd.DataFrame([{"scenario": name, "measure": key, **row} for name in rows for key, row in rows[name].items()]),
+        pd.concat(
+            [pd.DataFrame({"scenario": name, "start": starts, **interval(each.T)}) for name, each in courses.items()],
+            ignore_index=True,
+        ),
+        pd.DataFrame(lost, columns=["scenario", "weeks", "value", "lower", "upper"]),
+        pd.DataFrame(responses, columns=["scenario", "place", "share", "median", "earliest", "latest"]),
+        pd.concat(moving, ignore_index=True)[["scenario", "parameter", "kind", "effect"]],
+        listed,
+        runner.baseline,
+        where.fit,
+        notes,
+        where,
+        assumed | {"period": "week" if runner.weekly else "year"},
+    )
+
+
+def interval(values: np.ndarray, value: Any = None) -> dict[str, Any]:
+    """Over the first axis. The ends are values that occur, so that an infinite ratio stays what it is."""
+    lower, upper = np.quantile(values, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="inverted_cdf")
+    return {"value": values.mean(0) if value is None else value, "lower": lower, "upper": upper}
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """People, without the solver's dust."""
+    return values.round(6) + 0.0
+
+
+def _read_scenarios(scenarios: Any) -> dict[str, tuple[Intervention, ...]]:
+    if not isinstance(scenarios, Mapping) or not 0 < len(scenarios) <= MAX_SCENARIOS or BASELINE in scenarios:
+        raise InputError(
+            f'Give from 1 to {MAX_SCENARIOS} scenarios by name, as in {{"early": [mj.Campaign(...)]}}, and name none '
+            f"{BASELINE!r}."
+        )
+    return {str(name): as_interventions(each) for name, each in scenarios.items()}
+
+
+def _read_assumptions(runner: Scenarios, prices: Any, disability: Any) -> dict[str, Any]:
+    known = [*runner.outcomes, *([] if disability is None else ["disabilities"])]
+    if disability is not None and "disabilities" in runner.outcomes:
+        raise InputError("The model counts disabilities itself: leave `disability` out.")
+    check_names("price", prices or {}, _PRICED)
+    for name in prices or {}:
+        if _PRICED[name] not in known:
+            raise InputError(f"There are no {_PRICED[name]} to price: give the model that total, or give `disability`.")
+    return {
+        "prices": {
+            name: float(NONNEGATIVE.check(each, f"The price of a {name}")) for name, each in (prices or {}).items()
+        },
+        "disability": None if disability is None else float(PROBABILITY.check(disability, "`disability`")),
+    }
+
+
+def _outcomes(runner: Scenarios, counts: np.ndarray, assumed: dict[str, Any]) -> dict[str, np.ndarray]:
+    totals = runner.totals(counts)
+    if assumed["disability"] is not None:
+        totals["disabilities"] = assumed["disability"] * (totals["cases"] - totals.get("deaths", 0.0))
+    return {name: rounded(values) for name, values in totals.items()}
+
+
+def _burden(runner: Scenarios, counts: np.ndarray, assumed: dict[str, Any]) -> dict[str, Any]:
+    totals, setting = _outcomes(runner, counts, assumed), runner.setting
+    totals["cases"] = totals["cases"] + setting.background * (setting.until - setting.since)
+    return {name: interval(values) for name, values in totals.items() if name != "doses"}
+
+
+def _measures(runner: Scenarios, runs: Runs, assumed: dict[str, Any]) -> dict[str, Any]:
+    averted, direct = (_outcomes(runner, runs.baseline - counts, assumed) for counts in (runs.full, runs.direct))
+    doses, cases = 0.0 - averted.pop("doses"), averted["cases"]
+    before = _outcomes(runner, runs.baseline, assumed)["cases"] + runner.setting.background * (
+        runner.setting.until - runner.setting.since
+    )
+
+    def per_case(amounts: np.ndarray) -> dict[str, Any]:
+        def ratio(amount: Any, saved: Any) -> Any:
+            return np.where(saved > 0, amount / np.where(saved > 0, saved, 1.0), np.inf)
+
+        spent = (amounts != 0) | (cases != 0)  # a reactive campaign that never starts has no ratio
+        each = ratio(amounts[spent], cases[spent]) if spent.any() else np.full(1, np.nan)
+        return interval(each, float(ratio(amounts.mean(), cases.mean())) if spent.any() else np.nan)
+
+    rows = _burden(runner, runs.full, assumed) | {f"{name}_averted": interval(each) for name, each in averted.items()}
+    shares = cases / np.maximum(before, 1e-300)
+    rows["share_averted"] = interval(shares, cases.mean() / max(before.mean(), 1e-300))
+    rows |= {"direct": interval(direct["cases"]), "herd": interval(rounded(cases - direct["cases"]))}
+    rows |= {"doses": interval(doses), "doses_per_case_averted": per_case(doses)}
+    if prices := assumed["prices"]:
+        cost = sum(price * (doses if name == "dose" else -averted[_PRICED[name]]) for name, price in prices.items())
+        rows |= {"cost": interval(cost), "cost_per_case_averted": per_case(cost)}
+    return rows
+
+
+def _responses(setting: Setting, name: str, outcome: Outcome) -> Iterator[tuple[Any, ...]]:
+    for (_, place), starts in outcome.starts.items():
+        begun = starts[~np.isnan(starts)]
+        times = np.quantile(begun, [0.5, 0.025, 0.975], method="inverted_cdf") if begun.size else np.full(3, np.nan)
+        yield name, place, begun.size / starts.size, *setting.when(times)
+
+
+def _concerns(rows: dict[str, dict[str, Any]], responses: list[tuple[Any, ...]]) -> Iterator[str]:
+    for name in dict.fromkeys(row[0] for row in responses):
+        if not any(row[2] for row in responses if row[0] == name):
+            yield f"In {name!r} no reactive campaign starts in time, as the model's cases reach the threshold late or never."
+    for name, measures in rows.items():
+        if name != BASELINE and measures["cases_averted"]["lower"] < -0.01 * rows[BASELINE]["cases"]["value"]:
+            yield f"In some draws {name!r} adds cases. Protection can put an epidemic off, and leave more people to catch it."
