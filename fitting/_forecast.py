@@ -152,7 +152,7 @@ def _forecaster(
 def _concerns(task: Task, prediction: Prediction) -> Iterator[str]:
     counts = task.inputs.counts
     if task.history.campaigns:
-        yield "A forecast knows of no campaign beyond what the counts already show. For a campaign's effect, use `plan`."
+        yield "A forecast knows of no campaign beyond what the counts already show. For its effect, use `plan`."
     if task.surveys:
         yield "A forecast uses the counts alone, and not the carriage surveys."
     if task.problem.model.period is not None and not prediction.earlier_seasons:

@@ -106,7 +106,8 @@ class Model:
         self.time_unit, self.solver, self.vaccine_take = time_unit, solver, vaccine_take
         self.period = None if period is None else float(POSITIVE.check(period, "`period`"))
         self._initial, self._field = initial, vector_field
-        self._flows, self._array_flows = (None, flows) if isinstance(flows, ArrayFlows) else (flows, None)
+        self._flows = None if isinstance(flows, ArrayFlows) else flows
+        self._array_flows = flows if isinstance(flows, ArrayFlows) else None
         self._strata = self._array_flows.strata if self._array_flows else None
         self._tallies = self._array_flows.tallies if self._array_flows else ()
         self._events, self._schedules, self._at_population = events, schedules, at_population

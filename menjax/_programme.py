@@ -65,6 +65,7 @@ class Programme:
         self.dates_only = dates_only
         self.day = 1 / DAYS_PER_UNIT[model.time_unit]
         self.parameters: dict[str, Parameter] = {}
+        self.levels: dict[str, str] = {}  # for each value that a change sets, its parameter
         self._events: list[Callable[[Parameters], list[Event]]] = []
         self._schedules: list[Callable[[Parameters], Schedule]] = []
         self._routines: dict[str, list[str]] = {}  # the flows whose people each one reaches
@@ -216,6 +217,7 @@ class Programme:
         declared.domain.check(amount * declared.default if relative else amount, f"The changed {name!r}")
         level = f"{stem}_level"
         self.parameters[level] = Parameter(amount, "", f"changes {name}", NONNEGATIVE if relative else declared.domain)
+        self.levels |= {} if relative else {level: name}
         switch = self._declare(f"{stem}_on", 1.0, "how fully the change applies", PROBABILITY)
         start, end = self._window(stem, change)
         self._schedules.append(

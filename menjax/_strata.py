@@ -72,6 +72,8 @@ def ages_in(labels: Sequence[str]) -> np.ndarray:
     begins, ends = np.array(firsts)[order], np.array(lasts)[order]
     if re.search(r">(?!=)|(?<![a-z])(gt|over)", labels[order[-1]], re.I) and len(begins) > 2:
         begins[-1] += begins[-2] == ends[-3] + 1 and ends[-2] == begins[-1] and begins[-2] > 1  # "5-19", then ">19"
+    if ends[-1] > begins[-1] and ends[-1] < 80:
+        raise InputError(f"The oldest group, {labels[order[-1]]}, leaves older people out: add a group for them.")
     gaps = begins[1:] - ends[:-1]
     if begins[0] != 0 or not (np.diff(begins) > 0).all() or not ((gaps >= 0) & (gaps <= 1)).all():
         raise InputError(f"The age groups {', '.join(labels)} must cover all ages from 0, each once: choose them so.")

@@ -149,7 +149,7 @@ class StratifiedFlows(ArrayFlows):
         def total(members: Members) -> jax.Array:
             whole = [names for names in arrays if len(names) > 1 and set(names) <= set(members)]
             rows = [place[name][0][place[name][1]] for name in members if not any(name in names for names in whole)]
-            rows += [sum(arrays[names] for names in whole).sum(0)] if whole else []
+            rows += [jnp.sum(sum(arrays[names] for names in whole), 0)] if whole else []
             return sum(rows, jnp.zeros(sizes.shape[2:]))[None]
 
         # A run of counts that is one whole array, as when every flow is counted, stays in one piece.

@@ -9,17 +9,22 @@ from menjax.report._analysis_figures import (
     trajectory,
 )
 from menjax.report._check_figures import backtest, forecast, profiles
+from menjax.report._decision_figures import allocation, controls, impact, thresholds
 from menjax.report._diagram import flow_diagram
 
 __all__ = [
+    "allocation",
     "backtest",
     "bifurcation",
+    "controls",
     "elasticities",
     "ensemble",
     "flow_diagram",
     "forecast",
     "global_sensitivity",
+    "impact",
     "profiles",
     "r0_map",
+    "thresholds",
     "trajectory",
 ]

@@ -20,37 +20,39 @@ Parameter = Annotated[str, Option(metavar="NAME", help="The parameter to vary.")
 Bounds = Annotated[str | None, Option(metavar="LOW:HIGH", help="Between these values. By default its domain.")]
 
 
+@options.with_groups
 def analyze(
     model: options.ModelArgument,
     new: Annotated[list[str] | None, Option(metavar="FLOW", help="Count these as new infections. Repeatable.")] = None,
     checks: Annotated[bool, Option("--checks", help="Add xi, positivity, boundedness and Castillo-Chavez.")] = False,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     as_json: options.Json = False,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Find R0, its elasticities, all equilibria and their stability."""
     from menjax.analysis._overview import overview
     from menjax.report._text import analysis_text
 
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     result = overview(chosen, p, shared.names(new), checks)
     print(_json(result) if as_json else analysis_text(chosen, result))
 
 
+@options.with_groups
 def bifurcate(
     model: options.ModelArgument,
     parameter: Parameter,
     bounds: Bounds = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     as_json: options.Json = False,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write the branches here, as CSV.")] = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Follow the equilibria as one parameter changes."""
     if out is not None:
         check_writable(out)
-    diagram = mj.bifurcation(*shared.load(model, preset, settings), parameter, bounds=_bounds(bounds))
+    diagram = mj.bifurcation(*choosing.load(model), parameter, bounds=_bounds(bounds))
     shared.note_time_treatment(diagram.model)
     result = {name: getattr(diagram, name) for name in ("parameter", "bounds", "direction", "complete")}
     result |= {name: [vars(each) for each in getattr(diagram, name)] for name in ("thresholds", "folds", "hopfs")}
@@ -60,22 +62,24 @@ def bifurcate(
     shared.draw(plot, lambda: mj.plot.bifurcation(diagram))
 
 
+@options.with_groups
 def critical(
     model: options.ModelArgument,
     parameter: Parameter,
     bounds: Bounds = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     as_json: options.Json = False,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Find where R0 = 1, and where the endemic state vanishes."""
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     shared.note_time_treatment(chosen)
     found = mj.critical_values(chosen, p, parameter, bounds=_bounds(bounds))
     result = {name: value for name, value in dataclasses.asdict(found).items() if not name.startswith("_")}
     print(_json(result | {"summary": repr(found)}) if as_json else found)
 
 
+@options.with_groups
 def sensitivity(
     model: options.ModelArgument,
     method: Annotated[str, Option(help="local (elasticities), prcc or sobol.")] = "local",
@@ -95,16 +99,16 @@ def sensitivity(
     every: shared.Every = None,
     samples: Annotated[int | None, Option(help="By default 1000 for prcc, and 4096 for sobol.")] = None,
     seed: shared.Seed = 0,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     out: shared.OutFile = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Rank the parameters by their effect, and print it as CSV."""
     from menjax.analysis._global_sensitivity import study_table
 
     check_names("method", [method], ["local", "prcc", "sobol"])
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     outputs = shared.names(of) or ["r0"]
     if any(name in ("r0", "xi") or name.startswith("endemic_") for name in outputs):
         shared.note_time_treatment(chosen)

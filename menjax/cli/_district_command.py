@@ -7,10 +7,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import menjax as mj
-from menjax._errors import check_names
 from menjax._files import check_writable, csv_text
 from menjax.cli import _options as options
-from menjax.cli._fitting import RESULTS, Estimating, write_results
+from menjax.cli._fitting import RESULTS, Estimating, PopulationOf, populations, write_results
 from menjax.cli._model_options import names
 from menjax.cli._reading import File, Reading
 
@@ -19,9 +18,7 @@ from menjax.cli._reading import File, Reading
 def districts(
     file: File,
     out: options.OutFolder = RESULTS,
-    population_of: Annotated[
-        list[str] | None, Option(metavar="NAME=N", help="One district's people, in place of --population. Repeatable.")
-    ] = None,
+    population_of: PopulationOf = None,
     shared: Annotated[list[str] | None, Option(metavar="NAME,NAME", help="The same in every district.")] = None,
     pooled: Annotated[list[str] | None, Option(metavar="NAME,NAME", help="Alike, by an estimated spread.")] = None,
     *,
@@ -31,16 +28,12 @@ def districts(
     """Fit every district in a file. Each has the --population, if the file does not say."""
     import pandas as pd
 
-    from menjax._loading import load_model
     from menjax.fitting._storage import fit_json
     from menjax.report._page import districts_html
 
     check_writable(out, folder=True)
-    counts, model = reading.read(file), load_model(estimating.model)
-    given, sizes = estimating.arguments(model), options.numbers(population_of, "--population-of")
-    if sizes and "group" in counts.table:
-        check_names("district", sizes, groups := list(map(str, counts.table["group"].unique())), "--population-of")
-        given["population"] = dict.fromkeys(groups, estimating.population) | sizes
+    counts, model = reading.read(file), estimating.named(estimating.model)
+    given = estimating.arguments(model) | {"population": populations(counts, estimating.population, population_of)}
     options.say(f"Fitting {model.name} to each district...")
     fits = mj.fit_districts(model, counts, shared=names(shared) or (), pooled=names(pooled) or (), **given)
     folders = _folders(fits)

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 import menjax as mj
-from menjax._errors import InputError
+from menjax._errors import InputError, check_names
 from menjax._files import check_writable, write_files
 from menjax.cli import _options as options
-from menjax.cli._model_options import ranges
+from menjax.cli._model_options import Choosing, ranges
 
 if TYPE_CHECKING:
     from menjax import Cases, Fit, Model
@@ -23,16 +23,17 @@ _LABEL = "SIMULATED.txt"
 FitFolder = Annotated[Path, Argument(help="The --out folder of `menjax fit`.")]
 BesideFit = Annotated[Path | None, Option(metavar="DIR", help="The folder for the results. By default FIT_DIR.")]
 MovedModel = Annotated[str | None, Option("--model", metavar="MODEL", help="The fit's model, if it has moved.")]
+PopulationOf = Annotated[
+    list[str] | None, Option(metavar="NAME=N", help="One district's people, in place of --population. Repeatable.")
+]
 
 
 @dataclasses.dataclass(frozen=True)
-class Modelling:
+class Modelling(Choosing):
     population: Annotated[
         float | None, Option(metavar="N", help="The number of people behind the counts, if the file does not say.")
     ] = None
     model: options.ModelOption = "belt"
-    preset: options.Preset = None
-    settings: options.Settings = None
     free: Annotated[
         list[str] | None,
         Option(metavar="NAME[=LOW:HIGH]", help="Estimate these, in place of the model's usual choice. Repeatable."),
@@ -133,6 +134,14 @@ def _survey(text: str) -> "mj.Survey":
     return mj.Survey(parts[1], int(parts[2]), int(parts[3]))
 
 
+def populations(counts: "Cases", each: float | None, named: list[str] | None) -> Any:
+    if not (sizes := options.numbers(named, "--population-of")):
+        return each
+    groups = list(map(str, counts.table["group"].unique())) if "group" in counts.table else []
+    check_names("district", sizes, groups, "--population-of")
+    return dict.fromkeys(groups, each) | sizes
+
+
 def open_fit(fit_dir: Path, model: str | None, out: Path | None) -> tuple["Fit", Path]:
     """A saved fit, and the folder for what is made from it."""
     from menjax._loading import load_model
@@ -142,9 +151,11 @@ def open_fit(fit_dir: Path, model: str | None, out: Path | None) -> tuple["Fit",
     return mj.load_fit(fit_dir, load_model(model) if model else None), out
 
 
-def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases") -> None:
+def write_results(out: Path, files: Mapping[str, str | bytes], counts: "Cases | None") -> None:
     label = (
-        {_LABEL: "These results come from simulated data, and describe no real place.\n"} if counts.simulated else {}
+        {_LABEL: "These results come from simulated data, and describe no real place.\n"}
+        if counts is None or counts.simulated
+        else {}
     )
     write_files({out / name: content for name, content in {**files, **label}.items()})
     if not label and (out / _LABEL).exists():

@@ -102,8 +102,8 @@ def _source(file: Path, modelling: Modelling, reading: Reading) -> dict[str, Any
     from menjax._loading import load_model
 
     if not (file.is_dir() or file.suffix == ".json"):
-        model = load_model(modelling.model)
-        return {"model": model, "cases": reading.read(file), **modelling.arguments(model)}
+        model = modelling.named(modelling.model, counts := reading.read(file))
+        return {"model": model, "cases": counts, **modelling.arguments(model)}
     if modelling != Modelling(model=modelling.model) or reading != Reading():
         raise InputError(
             "A saved fit has its own data and settings: leave those options out, or name the file of cases."

@@ -12,42 +12,44 @@ from menjax.cli import _model_options as shared
 from menjax.cli import _options as options
 
 
+@options.with_groups
 def models(
     model: Annotated[str | None, Argument(help="A built-in model, or path.py:name.")] = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """List the models, or show one's flows and parameters."""
     from menjax._loading import BUILT_IN
     from menjax.report._text import aligned, model_text
 
     if model is None:
-        if plot or preset or settings:
+        if plot or choosing != shared.Choosing():
             raise InputError("Name a model, as in `menjax models mena`.")
         print(aligned([(name, each.description) for name, each in BUILT_IN.items()]))
         return
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     print(model_text(chosen, p))
     shared.draw(plot, lambda: mj.plot.flow_diagram(chosen))
 
 
+@options.with_groups
 def simulate(
     model: options.ModelArgument,
     until: Annotated[float, Option(help="The last time, in the model's unit.")],
     every: shared.Every = None,
     effective_r: Annotated[bool, Option("--effective-r", help="Add the effective reproduction number.")] = False,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     initial: options.Initial = None,
     solver: options.Solver = None,
     dt: options.Step = None,
     max_steps: options.MaxSteps = 100_000,
     out: shared.OutFile = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Run a model, and print its trajectory as CSV."""
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     start = options.numbers(initial, "--initial") or None
     run = mj.simulate(chosen, p, shared.times(until, every), initial=start, solver=solver, dt=dt, max_steps=max_steps)
     table = run.to_frame()
@@ -64,6 +66,7 @@ def simulate(
     shared.draw(plot, figure)
 
 
+@options.with_groups
 def sweep(
     model: options.ModelArgument,
     vary: Annotated[list[str], Option(metavar="NAME=VALUES", help="a,b,c or low:high:count. Repeat for a grid.")],
@@ -73,19 +76,19 @@ def sweep(
         Option(metavar="NAME", help="Such as cases, I, peak_I, peak_time_I, trajectory_I or r0. Repeatable."),
     ] = None,
     every: shared.Every = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     initial: options.Initial = None,
     solver: options.Solver = None,
     dt: options.Step = None,
     max_steps: options.MaxSteps = 20_000,
     out: shared.DatasetFile = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Run a model over a grid of values, or map its R0."""
     from menjax.analysis._sweep import as_table
 
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     outputs = shared.names(output)
     if plot and (len(vary) != 2 or "r0" not in (outputs or [])):
         raise InputError("--plot draws a map of R0: give two --vary options, and --output r0.")
@@ -109,6 +112,7 @@ def sweep(
     shared.draw(plot, lambda: mj.plot.r0_map(result))
 
 
+@options.with_groups
 def ensemble(
     model: options.ModelArgument,
     random: Annotated[list[str], Option(metavar="NAME[=LOW:HIGH]", help="A uniformly random parameter. Repeatable.")],
@@ -119,16 +123,16 @@ def ensemble(
     runs: Annotated[int, Option(help="How many runs.")] = 500,
     seed: shared.Seed = 0,
     every: shared.Every = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     initial: options.Initial = None,
     solver: options.Solver = None,
     dt: options.Step = None,
     out: shared.DatasetFile = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Run a model with random parameters, and print quantile bands."""
-    chosen, p = shared.load(model, preset, settings)
+    chosen, p = choosing.load(model)
     result = mj.ensemble(
         chosen,
         p,

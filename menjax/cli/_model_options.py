@@ -1,5 +1,6 @@
 """What the commands that start from a model share."""
 
+import dataclasses
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +15,7 @@ from menjax.cli import _options as options
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from menjax import Model, Parameters
+    from menjax import Cases, Model, Parameters
 
 
 def _checked_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
@@ -43,14 +44,42 @@ Every = Annotated[float | None, Option(help="The time between rows. By default 1
 Seed = Annotated[int, Option(help="For the random numbers.")]
 
 
-def load(model: str, preset: str | None, settings: list[str] | None) -> tuple["Model", "Parameters"]:
-    from menjax._loading import load_model
+@dataclasses.dataclass(frozen=True)
+class Choosing:
+    """The options that go with a MODEL."""
 
-    chosen = load_model(model)
-    values = options.numbers(settings, "--set")
-    if sizes := [name for name in values if name in chosen.compartments]:
-        raise InputError(f"{sizes[0]!r} is a compartment, not a parameter: give starting sizes with --initial.")
-    return chosen, chosen.parameters(preset, **values)
+    preset: options.Preset = None
+    settings: options.Settings = None
+    country: Annotated[str | None, Option(metavar="NAME", help="Give belt this country's ages and contacts.")] = None
+    ages: Annotated[
+        str | None, Option(metavar="LIST", help="Where the age groups begin. By default the data's, or 16 groups.")
+    ] = None
+    pyramid: Annotated[Path | None, Option(metavar="FILE", help="Your own people by age, as CSV.")] = None
+    contacts: Annotated[Path | None, Option(metavar="FILE", help="Your own contact matrix, as CSV.")] = None
+
+    def named(self, reference: str, counts: "Cases | None" = None) -> "Model":
+        """The model, with age groups if they are asked for."""
+        from menjax._loading import load_model
+        from menjax._strata import ages_in
+
+        if not (self.country or self.ages or self.pyramid or self.contacts):
+            return load_model(reference)
+        if reference != "belt":
+            raise InputError(
+                "--country and the other age options are for belt: give your own model ages with mj.stratify."
+            )
+        given: dict[str, Any] = {} if self.ages is None else {"ages": options.number_list(self.ages, "--ages")}
+        if counts is not None:
+            given["year"] = min(max(round(counts.table["start"].dt.year.mean()), 1950), 2100)
+            if "ages" not in given and len(groups := counts.table.get("group", counts.table["start"][:0]).unique()) > 1:
+                given["ages"] = sorted(ages_in(list(map(str, groups))))
+        return mj.models.belt_by_age(self.country, pyramid=self.pyramid, contacts=self.contacts, **given)
+
+    def load(self, reference: str) -> tuple["Model", "Parameters"]:
+        chosen, values = self.named(reference), options.numbers(self.settings, "--set")
+        if sizes := [name for name in values if name in chosen.compartments]:
+            raise InputError(f"{sizes[0]!r} is a compartment, not a parameter: give starting sizes with --initial.")
+        return chosen, chosen.parameters(self.preset, **values)
 
 
 def note_time_treatment(model: "Model") -> None:

@@ -98,6 +98,15 @@ def number_list(text: str, option: str) -> list[float]:
     return np.linspace(parts[0], parts[1], int(parts[2])).tolist()
 
 
+def check_not_the_input(out: Path | None, file: Path) -> None:
+    from menjax._files import check_writable
+
+    if out is not None:
+        check_writable(out)
+        if out.exists() and file.exists() and out.samefile(file):
+            raise InputError(f"--out would replace {file} itself: name another file.")
+
+
 def deliver(text: str, out: Path | None) -> None:
     """To a file, or to stdout if none is named."""
     from menjax._files import write_files

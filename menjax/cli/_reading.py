@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import menjax as mj
-from menjax._files import check_writable, csv_text
+from menjax._files import csv_text
 from menjax.cli import _options as options
 
 if TYPE_CHECKING:
@@ -68,9 +68,6 @@ def read(
     reading: Reading,
 ) -> None:
     """Show what is understood of a file of cases, as CSV."""
-    if out is not None:
-        check_writable(out)
-        if out.exists() and file.exists() and out.samefile(file):
-            raise mj.InputError(f"--out would replace {file} itself: name another file.")
+    options.check_not_the_input(out, file)
     table = reading.read(file).table
     options.deliver(csv_text(table.filter(["start", "end", "cases", "group"]).astype({"cases": "Int64"})), out)

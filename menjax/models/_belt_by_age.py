@@ -39,11 +39,11 @@ def belt_by_age(
         contacts: Your own: a CSV file or DataFrame of daily contacts, from the row's band to the column's, with the
             age at which each band begins as the header and the first column. With no country, by default even mixing.
     """
-    ages = read_ages(ages)
+    bands = read_ages(ages)
     people = read_demography(country, year, pyramid, contacts)
-    sizes, mixing = people.sizes(ages), people.contacts(ages)
-    invasion = people.means(list(_INVASION), list(_INVASION.values()), ages)
-    return from_recipe(people.source, *(tuple(each.ravel().tolist()) for each in (ages, sizes, mixing, invasion)))
+    sizes, mixing = people.sizes(bands), people.contacts(bands)
+    invasion = people.means(list(_INVASION), list(_INVASION.values()), bands)
+    return from_recipe(people.source, *(tuple(each.ravel().tolist()) for each in (bands, sizes, mixing, invasion)))
 
 
 @lru_cache(maxsize=16)

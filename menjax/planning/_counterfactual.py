@@ -28,6 +28,7 @@ class Runs(NamedTuple):
     baseline: np.ndarray
     direct: np.ndarray
     full: np.ndarray
+    infected: np.ndarray  # in the full scenario: time x draw
 
 
 def run_beside_baseline(
@@ -38,16 +39,19 @@ def run_beside_baseline(
     initial: np.ndarray,
     baseline: dict[str, np.ndarray],
     scenario: dict[str, np.ndarray],
+    block: int,
 ) -> Runs:
     """The two sets of parameters must give their events the same times."""
     columns = initial, *(np.array([values[name] for name in model.declared]) for values in (baseline, scenario))
-    counts, status = map_all(_Triple(model, method, tuple(counted)), ts, columns)
+    counts, infected, status = map_all(
+        _Triple(model, method, tuple(counted), 1 if method.solver == "stiff" else block), ts, columns
+    )
     if status.any():
         raise SolveError(
             f"{np.count_nonzero(status):,} runs failed ({STATUS[status.max()]}), and leaving them out would bias the "
             "rest. Check the changed values, or try the solver 'stiff'."
         )
-    return Runs(*np.moveaxis(counts, 2, 0))
+    return Runs(counts[:, :, 0], counts[:, :, 1], counts[:, :, 2], infected)
 
 
 @dataclass(frozen=True)
@@ -55,19 +59,21 @@ class _Triple:
     model: Model
     method: Method
     counted: tuple[str, ...]
-    capacity: int = 2
+    block: int
+    capacity: int = 1
 
-    @property
-    def block(self) -> int:
-        return 1 if self.method.solver == "stiff" else 16
-
-    def __call__(self, shared: jax.Array, columns: Any) -> tuple[jax.Array, jax.Array]:
+    def __call__(self, shared: jax.Array, columns: Any) -> tuple[jax.Array, ...]:
         initial, baseline, scenario = columns
         values = jnp.concatenate([baseline, scenario, scenario], 1)
         p = self.model.parameters(**dict(zip(self.model.declared, values, strict=True)))
         job = Job(self.model, self.method, self.counted, change=_with_borrowed_force)
         solution = integrate(job, p, jnp.tile(initial, (1, 3)), shared)
-        return solution.counts.reshape(len(shared) - 1, -1, 3, self.block), solution.status.reshape(3, -1).max(0)
+        infected = solution.states[:, positions(self.model, self.model.infected), -self.block :].sum(1)
+        return (
+            solution.counts.reshape(len(shared) - 1, -1, 3, self.block),
+            infected,
+            solution.status.reshape(3, -1).max(0),
+        )
 
 
 def _with_borrowed_force(model: Model, t: Any, y: jax.Array, p: Parameters, counted: Sequence[str]) -> list[jax.Array]:

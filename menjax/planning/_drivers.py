@@ -1,22 +1,20 @@
 """Which values drive the cases that a scenario averts."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
-from menjax.planning._scenarios import Scenarios
+from menjax.planning._scenarios import Outcome, Scenarios
 
-_LOWER, _DRAWS = 0.9, 4
+_LOWER, _DRAWS = 0.9, 8
 
 
-def drivers(scenarios: Scenarios, name: str, averted: np.ndarray) -> pd.DataFrame:
+def drivers(scenarios: Scenarios, name: str, outcome: Outcome) -> pd.DataFrame:
     """A row for each parameter that matters, the strongest of each `kind` first.
 
     For an "uncertain" one, `effect` is its rank correlation with cases averted over the draws. For an "assumed" one,
     it is the share by which they change when it is a tenth lower.
     """
-    setting = scenarios.setting
+    setting, averted = scenarios.setting, scenarios.totals(outcome.runs.baseline - outcome.runs.full)["cases"].round(6)
     base = setting.fit._base if setting.fit else setting.model
     names = [each for each in (base._strata.base if base._strata else base).declared if each in setting.parameters]
     uncertain = [each for each in names if np.ptp(setting.parameters[each]) > 0]
@@ -24,7 +22,7 @@ def drivers(scenarios: Scenarios, name: str, averted: np.ndarray) -> pd.DataFram
     ranks = pd.DataFrame({each: setting.parameters[each] for each in uncertain}).rank()
     varied = np.ptp(averted) > 0 and len(averted) >= 10
     effects = {
-        "assumed": pd.Series(_changes(scenarios, name, assumed), assumed, dtype=float),
+        "assumed": pd.Series(_changes(scenarios, name, outcome, assumed, averted), assumed, dtype=float),
         "uncertain": ranks.corrwith(pd.Series(averted).rank()) if varied else pd.Series(dtype=float),
     }
     tables = [
@@ -39,13 +37,16 @@ def _can_lower(scenarios: Scenarios, name: str) -> bool:
     return bool(value > 0 and scenarios.setting.model._domain(name).contains(_LOWER * value))
 
 
-def _changes(scenarios: Scenarios, name: str, assumed: list[str]) -> np.ndarray:
-    few, copies = scenarios.setting.some(_DRAWS), len(assumed) + 1
-    lowered = np.repeat(np.arange(copies), few.draws)
-    parameters = {key: np.tile(values, copies) for key, values in few.parameters.items()}
-    parameters |= {key: parameters[key] * np.where(lowered == i, _LOWER, 1.0) for i, key in enumerate(assumed, 1)}
-    arrays = {key: np.tile(getattr(few, key), copies) for key in ("initial", "reporting", "background")}
-    setting = dataclasses.replace(few, parameters=parameters, **arrays)
-    runs = scenarios.run(name, setting=setting).runs
-    averted = scenarios.totals(runs.baseline - runs.full, setting)["cases"].reshape(copies, -1).mean(1)
-    return averted[1:] / averted[0] - 1 if abs(averted[0]) > 1e-9 else np.zeros(len(assumed))
+def _changes(scenarios: Scenarios, name: str, outcome: Outcome, assumed: list[str], averted: np.ndarray) -> np.ndarray:
+    """On a few draws. A reactive campaign keeps its date, which would otherwise jump by whole weeks."""
+    few = np.argsort(averted)[np.unique(((np.arange(_DRAWS) + 0.5) / _DRAWS * len(averted)).astype(int))]
+    if not assumed or abs(averted[few].mean()) < 1e-6:
+        return np.zeros(len(assumed))
+    rows, lowered = np.tile(few, len(assumed)), np.repeat(assumed, len(few))
+    of = scenarios.programme.levels
+    values = {
+        key: each[rows] * np.where(lowered == of.get(key, key), _LOWER, 1.0) for key, each in outcome.values.items()
+    }
+    runs = scenarios.run_with(name, values, scenarios.setting.initial[:, rows])
+    changed = scenarios.totals(runs.baseline - runs.full, rows)["cases"]
+    return changed.reshape(len(assumed), -1).mean(1) / averted[few].mean() - 1

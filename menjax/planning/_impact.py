@@ -98,7 +98,8 @@ def impact(
     )
 
     rows: dict[str, dict[str, Any]] = {}
-    courses, lost, responses, moving = {}, [], [], []
+    responses: list[tuple[Any, ...]] = []
+    courses, lost, moving, notes = {}, [], [], [*where.concerns(), *runner.concerns()]
     with progress_bar("Comparing scenarios", len(listed), progress) as advance:
         for name in listed:
             outcome = runner.run(name)
@@ -114,17 +115,21 @@ def impact(
                 extra = runner.totals(later.full - later.baseline - runs.full + runs.baseline)["cases"]
                 lost.append({"scenario": name, "weeks": late, **interval(extra)})
             responses += _responses(where, name, outcome)
-            moving.append(drivers(runner, name, runner.totals(runs.baseline - runs.full)["cases"]))
+            moving.append(drivers(runner, name, outcome))
+            notes += _concerns(where, name, outcome, rows)
             advance(1)
 
-    notes = (*where.concerns(), *runner.concerns(), *_concerns(rows, responses))
     for message in notes:
         warnings.warn(message, MenjaxWarning, stacklevel=2)
-    starts = where.when(runner.edges[:-1])
+    shown = runner.edges[1:] > where.since + 1e-9
+    starts = where.when(runner.edges[:-1][shown])
     return Impact(
         pd.DataFrame([{"scenario": name, "measure": key, **row} for name in rows for key, row in rows[name].items()]),
         pd.concat(
-            [pd.DataFrame({"scenario": name, "start": starts, **interval(each.T)}) for name, each in courses.items()],
+            [
+                pd.DataFrame({"scenario": name, "start": starts, **interval(each[shown].T)})
+                for name, each in courses.items()
+            ],
             ignore_index=True,
         ),
         pd.DataFrame(lost, columns=["scenario", "weeks", "value", "lower", "upper"]),
@@ -133,7 +138,7 @@ def impact(
         listed,
         runner.baseline,
         where.fit,
-        notes,
+        tuple(notes),
         where,
         assumed | {"period": "week" if runner.weekly else "year"},
     )
@@ -209,7 +214,9 @@ def _measures(runner: Scenarios, runs: Runs, assumed: dict[str, Any]) -> dict[st
     rows |= {"direct": interval(direct["cases"]), "herd": interval(rounded(cases - direct["cases"]))}
     rows |= {"doses": interval(doses), "doses_per_case_averted": per_case(doses)}
     if prices := assumed["prices"]:
-        cost = sum(price * (doses if name == "dose" else -averted[_PRICED[name]]) for name, price in prices.items())
+        cost: Any = sum(
+            price * (doses if name == "dose" else -averted[_PRICED[name]]) for name, price in prices.items()
+        )
         rows |= {"cost": interval(cost), "cost_per_case_averted": per_case(cost)}
     return rows
 
@@ -221,10 +228,14 @@ def _responses(setting: Setting, name: str, outcome: Outcome) -> Iterator[tuple[
         yield name, place, begun.size / starts.size, *setting.when(times)
 
 
-def _concerns(rows: dict[str, dict[str, Any]], responses: list[tuple[Any, ...]]) -> Iterator[str]:
-    for name in dict.fromkeys(row[0] for row in responses):
-        if not any(row[2] for row in responses if row[0] == name):
-            yield f"In {name!r} no reactive campaign starts in time, as the model's cases reach the threshold late or never."
-    for name, measures in rows.items():
-        if name != BASELINE and measures["cases_averted"]["lower"] < -0.01 * rows[BASELINE]["cases"]["value"]:
-            yield f"In some draws {name!r} adds cases. Protection can put an epidemic off, and leave more people to catch it."
+def _concerns(setting: Setting, name: str, outcome: Outcome, rows: dict[str, dict[str, Any]]) -> Iterator[str]:
+    if outcome.starts and all(np.isnan(each).all() for each in outcome.starts.values()):
+        yield f"In {name!r} no response starts in time, as the model's cases reach the threshold late or never."
+    if rows[name]["cases_averted"]["lower"] < -0.01 * rows[BASELINE]["cases"]["value"]:
+        yield f"{name!r} can add cases: protection may put an epidemic off, and leave more people to catch it."
+    infected = setting.people_per_unit * outcome.runs.infected
+    if np.mean(((np.minimum.accumulate(infected) < 1) & (infected > 10)).any(0)) > 0.1 and infected[0].min() >= 1:
+        yield (
+            f"In {name!r} infection falls under one person and then returns. In reality it would have to be brought "
+            "in again, so the time and size of that return are not reliable."
+        )

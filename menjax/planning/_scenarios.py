@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class _Trigger(NamedTuple):
 class Outcome(NamedTuple):
     runs: Runs
     starts: dict[tuple[int, str], np.ndarray]  # of each reactive campaign and place, by draw; NaN if never
+    values: dict[str, np.ndarray]  # of every parameter
 
 
 class Scenarios:
@@ -35,12 +36,12 @@ class Scenarios:
         if any(isinstance(each, Reactive) for each in baseline):
             raise InputError("The baseline cannot hold a reactive campaign: make that a scenario of its own.")
         self.setting, self.scenarios, self.baseline = setting, scenarios, baseline
-        self._programme = setting.programme()
+        self.programme = setting.programme()
         self._triggers: dict[str, list[_Trigger]] = {name: [] for name in scenarios}
         for each in baseline:
-            self._programme.add(each)
+            self.programme.add(each)
         self._roles = {name: self._add(name, listed) for name, listed in scenarios.items()}
-        self.model = self._programme.build()
+        self.model = self.programme.build()
         self._check()
 
         strata, self.places = setting.model._strata, self._places()
@@ -49,43 +50,44 @@ class Scenarios:
         self.outcomes["doses"] = DOSES
         by_place = strata.names(setting.cases) if strata and self.places and any(self._triggers.values()) else ()
         self.counted = (*self.outcomes.values(), *by_place)
-        length = (setting.until - setting.start) / setting.day
-        self.weekly = any(self._triggers.values()) or length <= 366 * _WEEKLY_YEARS
-        step = (7 if self.weekly else 365.25) * setting.day
-        self.edges = setting.start + step * np.arange(int((setting.until - setting.start) / step + 1e-9) + 1)
-        ends = [setting.since, setting.until]
-        self.ts = np.union1d(
-            self.edges[np.abs(self.edges[:, None] - ends).min(1) > 1e-6 * step], [setting.start, *ends]
-        )
+        self.weekly = any(self._triggers.values()) or setting.until - setting.since <= 366 * _WEEKLY_YEARS * setting.day
+        first, step = (setting.start, 7 * setting.day) if self.weekly else (setting.since, 365.25 * setting.day)
+        self.edges = first + step * np.arange(int((setting.until - first) / step + 0.003) + 1)
+        self.edges = np.minimum(self.edges, setting.until)
+        ends = np.array([setting.start, setting.since, setting.until])
+        self.ts = np.union1d(self.edges[np.abs(self.edges[:, None] - ends).min(1) > 1e-6 * step], ends)
 
-    def run(self, name: str, later: float = 0.0, setting: Setting | None = None) -> Outcome:
-        """One scenario, with its campaigns `later` days later, on the draws of `setting` if not the usual ones."""
-        setting, triggers = setting or self.setting, self._triggers[name]
-        values = {key: np.full(setting.draws, float(each.default)) for key, each in self._programme.parameters.items()}
+    def run(self, name: str, later: float = 0.0) -> Outcome:
+        """One scenario, with its campaigns `later` days later."""
+        setting, triggers = self.setting, self._triggers[name]
+        values = {key: np.full(setting.draws, float(each.default)) for key, each in self.programme.parameters.items()}
         values |= setting.parameters
         for key, role in self._roles[name].items():
             values[key] = values[key] + (later * setting.day if role == "start" else 0.0)
         # Until a campaign starts it changes nothing, so each pass settles at least the next one to be set off.
         for _ in range(len(triggers) + 1):
-            runs = self._run(name, values, setting)
-            starts = {each.start: self._start(each, runs.full, later, setting) for each in triggers}
+            runs = self.run_with(name, values, setting.initial)
+            starts = {each.start: self._start(each, runs.full, later) for each in triggers}
             if all(np.array_equal(values[key], times) for key, times in starts.items()):
                 break
             values |= starts
         order = list(dict.fromkeys(each.reactive for each in triggers))
         labels = [(order.index(t.reactive), "" if t.place is None else self.places[t.place]) for t in triggers]
         found = (np.where(values[each.start] < setting.until, values[each.start], np.nan) for each in triggers)
-        return Outcome(runs, dict(zip(labels, found, strict=True)))
+        return Outcome(runs, dict(zip(labels, found, strict=True)), values)
 
-    def totals(self, counts: np.ndarray, setting: Setting | None = None) -> dict[str, np.ndarray]:
+    def totals(self, counts: np.ndarray, draws: Any = slice(None)) -> dict[str, np.ndarray]:
         """Each outcome from `since` to `until`, in people and as reported. Cases leave out the background."""
-        setting = setting or self.setting
+        setting = self.setting
         sums = setting.people_per_unit * counts[self.ts[:-1] >= setting.since].sum(0)
-        return {name: sums[i] * (1.0 if name == "doses" else setting.reporting) for i, name in enumerate(self.outcomes)}
+        return {
+            name: sums[i] * (1.0 if name == "doses" else setting.reporting[draws])
+            for i, name in enumerate(self.outcomes)
+        }
 
-    def reported(self, counts: np.ndarray, setting: Setting | None = None, place: int | None = None) -> np.ndarray:
+    def reported(self, counts: np.ndarray, place: int | None = None) -> np.ndarray:
         """Cases in each whole week or year, with the background."""
-        setting = setting or self.setting
+        setting = self.setting
         row, share = (
             (0, 1.0) if place is None else (len(self.outcomes) + place, setting.people[place] / setting.people.sum())
         )
@@ -99,7 +101,7 @@ class Scenarios:
         return "start" in self._roles[name].values()
 
     def concerns(self) -> Iterator[str]:
-        setting, time = self.setting, self._programme.time
+        setting, time = self.setting, self.programme.time
         everything = [*self.baseline, *(each for listed in self.scenarios.values() for each in listed)]
         starts = [time(each.start) for each in everything if isinstance(each, Campaign)]
         if starts and min(starts) < setting.start:
@@ -119,16 +121,16 @@ class Scenarios:
         roles: dict[str, str] = {}
         for each in interventions:
             if not isinstance(each, Reactive):
-                roles |= self._programme.add(each)
+                roles |= self.programme.add(each)
                 continue
-            for place, label in list(enumerate(self._places())) or [(None, "")]:
-                coverage = each.coverage if place is None else {label: each.coverage}
+            for place in range(len(self._places())) or [None]:
+                coverage = each.coverage if place is None else {self._places()[place]: each.coverage}
                 start = 0.0 if self.setting.clock is None else self.setting.clock.origin
-                added = self._programme.add(
+                added = self.programme.add(
                     Campaign(start, coverage, ages=each.ages, duration=each.duration, delay=each.delay)
                 )
                 key = next(key for key, role in added.items() if role == "start")
-                self._programme.parameters[key] = dataclasses.replace(self._programme.parameters[key], default=FOREVER)
+                self.programme.parameters[key] = dataclasses.replace(self.programme.parameters[key], default=FOREVER)
                 self._triggers[name].append(_Trigger(each, key, place))
                 roles |= added
         return roles
@@ -139,7 +141,7 @@ class Scenarios:
             changed = change.factor * setting.parameters[change.parameter]
             setting.model._domain(change.parameter).check(changed, f"The changed {change.parameter!r}")
         for each in self.baseline:
-            start = self._programme.time(getattr(each, "start", None), np.inf if isinstance(each, Vaccine) else -np.inf)
+            start = self.programme.time(getattr(each, "start", None), np.inf if isinstance(each, Vaccine) else -np.inf)
             if setting.fit and start < setting.fit.ts[-1]:
                 raise InputError(
                     "The baseline has an intervention within the span of the data, whose effect the fit already holds. "
@@ -152,7 +154,7 @@ class Scenarios:
         ):
             raise InputError("The fit's past campaigns share the vaccine's values: set them in the fit, and fit again.")
 
-    def _run(self, name: str, values: dict[str, np.ndarray], setting: Setting) -> Runs:
+    def run_with(self, name: str, values: dict[str, np.ndarray], initial: np.ndarray) -> Runs:
         def only(kept: list[str]) -> dict[str, np.ndarray]:
             others = [roles for each, roles in self._roles.items() if each not in kept]
             return values | {
@@ -160,14 +162,21 @@ class Scenarios:
             }
 
         return run_beside_baseline(
-            self.model, setting.method, self.counted, self.ts, setting.initial, only([]), only([name])
+            self.model,
+            self.setting.method,
+            self.counted,
+            self.ts,
+            initial,
+            only([]),
+            only([name]),
+            16 if self.setting.draws > 8 else 4,
         )
 
-    def _start(self, trigger: _Trigger, counts: np.ndarray, later: float, setting: Setting) -> np.ndarray:
-        reactive, people = trigger.reactive, self.setting.people
+    def _start(self, trigger: _Trigger, counts: np.ndarray, later: float) -> np.ndarray:
+        reactive, setting, people = trigger.reactive, self.setting, self.setting.people
         population = people.sum() if trigger.place is None else people[trigger.place]
-        over = reached(self.reported(counts, setting, trigger.place), round(population), reactive.threshold)
-        over &= self.edges[1:, None] > self._programme.time(reactive.start, setting.since)
+        over = reached(self.reported(counts, trigger.place), round(population), reactive.threshold)
+        over &= self.edges[1:, None] > self.programme.time(reactive.start, setting.since)
         if not len(over):
             return np.full(setting.draws, FOREVER)
         return np.where(

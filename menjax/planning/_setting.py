@@ -1,7 +1,7 @@
 """What a plan rests on: a model, draws of its values, and the span over which cases are counted."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -64,8 +64,13 @@ class Setting:
     def some(self, count: int) -> "Setting":
         """With up to `count` draws, evenly spaced."""
         rows = np.unique(np.linspace(0, self.draws - 1, count).round().astype(int))
-        arrays = {name: getattr(self, name)[..., rows] for name in ("initial", "reporting", "background")}
-        return Setting(**vars(self) | arrays | {"parameters": {n: v[rows] for n, v in self.parameters.items()}})
+        return replace(
+            self,
+            parameters={name: values[rows] for name, values in self.parameters.items()},
+            initial=self.initial[:, rows],
+            reporting=self.reporting[rows],
+            background=self.background[rows],
+        )
 
     def concerns(self) -> Iterator[str]:
         if self.fit is None:

@@ -29,8 +29,8 @@ def reached(weekly: np.ndarray, population: float, threshold: str | float) -> np
 def concerns_of_size(populations: Iterable[float]) -> Iterator[str]:
     if (largest := max(populations)) > _LARGE * (1 + 1e-9):
         yield (
-            f"WHO's thresholds are for districts of up to {_LARGE:,} people, not for regional or national totals. Among "
-            f"{largest:,.0f} people a local outbreak can pass unseen, or be seen late: use smaller units if you can."
+            f"WHO's thresholds are for districts of up to {_LARGE:,} people, not for regional or national totals. "
+            f"Among {largest:,.0f} people a local outbreak can be seen late, or not at all: use smaller units."
         )
 
 

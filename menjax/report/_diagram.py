@@ -16,6 +16,7 @@ _MOST_COMPARTMENTS = 24
 
 def flow_diagram(model: Model) -> Figure:
     """The compartments round a ring, with an arrow for each flow. The infected, and new infections, are orange."""
+    model = model._strata.base if model._strata else model
     size = len(model.compartments)
     if size > _MOST_COMPARTMENTS:
         raise InputError(f"A diagram holds up to {_MOST_COMPARTMENTS} compartments: read the list of flows instead.")

@@ -75,8 +75,11 @@ def assumptions(fit: Fit, plan: Plan | None) -> Iterator[str]:
     model, values = fit.model, fit._values.iloc[0]
     yield f"The model is {model.name}{f': {model.description}' if model.description else ''}. It is deterministic."
     large = " That is a rough picture of so large a population, where outbreaks are local: prefer district data."
+    within = (
+        f"in its {len(model.strata)} groups" if model.strata else "with no districts or ages beyond its compartments"
+    )
     yield (
-        f"All {fit.population:,.0f} people mix as the model says, with no districts or ages beyond its compartments."
+        f"All {fit.population:,.0f} people mix as the model says, {within}."
         + (large if fit.population > _LARGE_DISTRICT else "")
     )
     yield (
@@ -115,7 +118,10 @@ def _campaign_assumptions(plan: Plan) -> Iterator[str]:
         f"A campaign gives all its doses on one day, to people at random, and they protect after {plan.delay:g} days. "
         "Coverage is the share of the whole population given a dose."
     )
-    moves = ", ".join(f"{source} to {target}" for source, target in model.vaccinated.items())
+    moves = ", ".join(
+        f"{source} to {target}"
+        for source, target in (model._strata.base if model._strata else model).vaccinated.items()
+    )
     moved = percent(float(values[model.vaccine_take])) if model.vaccine_take else "all"
     yield f"A dose moves {moved} of those it reaches from {moves}."
     vaccine = [
