@@ -83,6 +83,8 @@ from .planning._impact import impact as impact
 from .planning._plan import Plan as Plan
 from .planning._plan import plan as plan
 from .planning._scenario_file import run_scenarios as run_scenarios
+from .planning._stochastic import Stochastic as Stochastic
+from .planning._stochastic import stochastic as stochastic
 from .planning._thresholds import thresholds as thresholds
 from .report._page import write_report as write_report
 from .surveillance._cases import Cases as Cases

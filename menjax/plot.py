@@ -11,6 +11,7 @@ from menjax.report._analysis_figures import (
 from menjax.report._check_figures import backtest, forecast, profiles
 from menjax.report._decision_figures import allocation, controls, impact, thresholds
 from menjax.report._diagram import flow_diagram
+from menjax.report._stochastic_figure import stochastic
 
 __all__ = [
     "allocation",
@@ -25,6 +26,7 @@ __all__ = [
     "impact",
     "profiles",
     "r0_map",
+    "stochastic",
     "thresholds",
     "trajectory",
 ]

@@ -14,6 +14,7 @@ import menjax as mj
         "docs/analysis.md",
         "docs/models.md",
         "docs/running.md",
+        "docs/stochastic.md",
         "examples/own_model.py",
         "examples/sensitivity.py",
         "examples/sweep.py",

@@ -11,6 +11,7 @@ from menjax._runtime import __version__, configure_command_line
 from menjax.cli import _analysis_commands, _data_commands, _forecast_commands, _model_commands
 from menjax.cli._district_command import districts
 from menjax.cli._options import say
+from menjax.cli._stochastic_command import stochastic
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -20,6 +21,7 @@ for command in (
     *_forecast_commands.COMMANDS,
     *_model_commands.COMMANDS,
     *_analysis_commands.COMMANDS,
+    stochastic,
 ):
     app.command()(command)
 

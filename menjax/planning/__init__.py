@@ -5,6 +5,7 @@ from menjax.planning._control import Controls, control
 from menjax.planning._impact import Impact, impact
 from menjax.planning._plan import Plan, plan
 from menjax.planning._scenario_file import run_scenarios
+from menjax.planning._stochastic import Stochastic, stochastic
 from menjax.planning._thresholds import thresholds
 
 __all__ = [
@@ -12,10 +13,12 @@ __all__ = [
     "Controls",
     "Impact",
     "Plan",
+    "Stochastic",
     "allocate",
     "control",
     "impact",
     "plan",
     "run_scenarios",
+    "stochastic",
     "thresholds",
 ]

@@ -1,0 +1,234 @@
+"""`stochastic`: any flow model with whole people, for the chances of fade-out and of an outbreak."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import betaincinv
+
+from menjax._dates import DAY, as_date
+from menjax._errors import InputError, MenjaxWarning, check_count, check_names
+from menjax._interventions import Intervention, Reactive
+from menjax._model import Model
+from menjax._parameters import POSITIVE, PROBABILITY
+from menjax._programme import as_interventions
+from menjax._simulate import check_times
+from menjax.fitting._result import LEVEL, Fit
+from menjax.planning._leap import Leaper
+from menjax.planning._scenarios import Scenarios
+from menjax.planning._setting import Setting, read_setting
+from menjax.planning._thresholds import concerns_of_size, reached
+
+MAX_RUNS, MAX_VALUES = 10**6, 10**8
+_WORKING_COPIES = 10  # of the flows and parameters, held during a step
+
+
+class Chance(NamedTuple):
+    """The share of the runs in which something happened, and its exact (Clopper-Pearson) 95% interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, happened: Any) -> "Chance":
+        yes, no, tail = int(happened.sum()), int((~happened).sum()), (1 - LEVEL) / 2
+        lower = float(betaincinv(yes, no + 1, tail)) if yes else 0.0
+        return cls(yes / (yes + no), lower, float(betaincinv(yes + 1, no, 1 - tail)) if no else 1.0)
+
+    def __str__(self) -> str:
+        return f"{100 * self.value:.3g}% ({LEVEL:.0%} interval {100 * self.lower:.3g}% to {100 * self.upper:.3g}%)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stochastic:
+    """The result of `stochastic`.
+
+    Attributes:
+        model: The model, with any interventions.
+        runs: Whole numbers by `run` and `time`: each compartment, and `cumulative_` + each total. By `run`: the `draw`
+            of the parameters, and `faded_out`.
+        reported: Reported cases by `run` and whole `week`, which is labelled by its start.
+        population: The people at the start.
+        fade_out: The chance that no one is infected at the end.
+        dt: The shortest step that was called for.
+        fit: The fit that it rests on, if any.
+        warnings: What needs care, in plain words.
+    """
+
+    model: Model
+    runs: xr.Dataset
+    reported: xr.DataArray
+    population: int
+    fade_out: Chance
+    dt: float
+    fit: Fit | None
+    warnings: tuple[str, ...]
+    _reported_in_all: np.ndarray
+
+    def outbreak(self, threshold: str | float | None = None, *, cases: float | None = None) -> Chance:
+        """The chance that reported cases reach a threshold in some week, or reach `cases` in all.
+
+        Args:
+            threshold: WHO's "epidemic" (the default) or "alert" threshold, or a number of cases a week per 100,000.
+            cases: In place of a threshold: a number of cases over the whole span.
+        """
+        if cases is not None:
+            if threshold is not None:
+                raise InputError("An outbreak is a weekly `threshold` or a number of `cases` in all: give only one.")
+            return Chance.of(self._reported_in_all >= float(POSITIVE.check(cases, "`cases`")))
+        threshold = "epidemic" if threshold is None else threshold
+        if not self.reported.sizes["week"]:
+            raise InputError("The runs are shorter than a week, so no weekly threshold applies: give `cases`.")
+        if isinstance(threshold, str):
+            check_names("threshold", [threshold], ["alert", "epidemic"])
+            for message in concerns_of_size([self.population]):
+                warnings.warn(message, MenjaxWarning, stacklevel=2)
+        else:
+            threshold = float(POSITIVE.check(threshold, "`threshold`"))
+        return Chance.of(reached(self.reported.to_numpy().T, self.population, threshold).any(0))
+
+    def bands(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> xr.Dataset:
+        """Quantiles over the runs, at each time. Each is a value that occurs, and so a whole number."""
+        series = self.runs.drop_vars(["draw", "faded_out"])
+        return series.quantile(PROBABILITY.check(quantiles, "Each quantile"), "run", method="inverted_cdf")
+
+    def __repr__(self) -> str:
+        label = ", fitted to simulated data," if self.fit and self.fit.cases.simulated else ""
+        lines = [
+            f"{self.runs.sizes['run']:,} simulated runs of {self.model.name}{label} among {self.population:,} people",
+            f"No one is infected at the end: {self.fade_out}",
+        ]
+        return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def stochastic(
+    source: Fit | Model,
+    ts: Any = None,
+    *,
+    interventions: Intervention | Iterable[Intervention] = (),
+    runs: int = 1000,
+    seed: int = 0,
+    dt: float | None = None,
+    **setting: Any,
+) -> Stochastic:
+    """Run a model many times with whole people, who move at random at the rates of its flows.
+
+    Args:
+        source: A fit, whose draws the runs cycle through; or a model, which then needs `ts` or `until`.
+        ts: The times to report, in place of `since` and `until`. By default weekly. Numbers are as in `simulate`: the
+            runs start at the first. With a fit or an `origin` they are dates, and the runs start when those do.
+        interventions: Any but `Reactive`.
+        runs: How many.
+        seed: For all the randomness.
+        dt: The longest step, in the model's time unit. By default it follows the fastest rate per person.
+        **setting: As in `impact`: `since`, `until` and `draws`; for a model, `p`, `initial`, `population`, `origin`.
+    """
+    check_names("option", setting, [name for name in read_setting.__kwdefaults__ or {} if name != "solver"])
+    check_count("runs", runs, 1, MAX_RUNS)
+    check_count("seed", seed, 0, 2**63 - 1)
+    dt = None if dt is None else float(POSITIVE.check(dt, "`dt`"))
+    where, times = _read_span(source, ts, setting, runs)
+    model, notes = _with_interventions(where, as_interventions(interventions))
+
+    week = 7 * where.day
+    edges = where.since + week * np.arange(int((where.until - where.since) / week + 1e-9) + 1)
+    edges[-1] = where.until if where.until - edges[-1] < 1e-8 * week else edges[-1]
+    times = np.union1d(edges, [where.until]) if times is None else times
+    grid = np.unique(np.concatenate([[where.start], times, edges]))
+    counted = list(dict.fromkeys([where.cases, *model.totals, *model._tallies]))
+    names = [*model.compartments, *(f"cumulative_{name}" for name in counted)]
+    if runs * (len(grid) * len(names) + _WORKING_COPIES * (len(model.routes) + len(model.declared))) > MAX_VALUES:
+        raise InputError(f"That is over {MAX_VALUES:,} values: use fewer runs, fewer times or a shorter span.")
+
+    rng = np.random.default_rng(seed)
+    leaper = Leaper(model, where, counted, runs, dt, rng)
+    path, first_count = leaper.run(grid), len(model.compartments)
+    path[:, first_count:] -= path[np.searchsorted(grid, where.since), first_count:].copy()
+    infected = path[[0, -1]][:, np.flatnonzero(np.isin(model.compartments, model.infected))].sum(1)
+    periods = np.append(edges, where.until)  # the last is what is left of a week
+    cases = np.diff(path[np.searchsorted(grid, periods), first_count], axis=0)
+    reported = _reported(rng, where, leaper.draws, cases, np.diff(periods))
+
+    notes = (*where.concerns(), *notes, *leaper.concerns(), *_concerns(where, infected[0]))
+    for message in notes:
+        warnings.warn(message, MenjaxWarning, stacklevel=2)
+    shown = np.searchsorted(grid, times)
+    variables: dict[str, Any] = {name: (("run", "time"), path[shown, i].T) for i, name in enumerate(names)}
+    variables |= {"draw": ("run", leaper.draws), "faded_out": ("run", infected[1] == 0)}
+    return Stochastic(
+        model,
+        xr.Dataset(variables, {"time": where.when(times)}, {"model": model.name, "seed": seed}),
+        xr.DataArray(reported[:-1].T, {"week": where.when(edges[:-1])}, ("run", "week"), "reported"),
+        round(where.people.sum()),
+        Chance.of(infected[1] == 0),
+        float(leaper.shortest),
+        where.fit,
+        notes,
+        reported.sum(0),
+    )
+
+
+def _read_span(source: Fit | Model, ts: Any, options: dict[str, Any], runs: int) -> tuple[Setting, np.ndarray | None]:
+    if ts is not None and any(options.get(name) is not None for name in ("since", "until")):
+        raise InputError("`ts` sets the span: leave out `since` and `until`, or leave out `ts`.")
+    if ts is None:
+        setting = read_setting(source, **options)
+    elif isinstance(source, Fit) or options.get("origin") is not None:
+        dates = [as_date(each, "ts") for each in ts] if np.ndim(ts) == 1 else []
+        check_times([(each - dates[0]) / DAY for each in dates])
+        options = options | {"since": dates[0], "until": dates[-1] - DAY}
+        setting = read_setting(source, **options)
+        assert setting.clock is not None
+        ts = np.asarray(setting.clock.times(dates), float)
+    else:
+        ts = np.asarray(check_times(ts))
+        options = options | {"until": float(ts[-1] - ts[0])}
+        setting = dataclasses.replace(read_setting(source, **options), start=float(ts[0]))
+    if ts is not None:
+        setting = dataclasses.replace(setting, since=float(ts[0]), until=float(ts[-1]))
+    # With fewer runs than a fit has draws, the first few alone would come from one stretch of one chain.
+    return setting.some(runs) if setting.fit and runs < setting.draws else setting, ts
+
+
+def _with_interventions(setting: Setting, listed: tuple[Intervention, ...]) -> tuple[Model, tuple[str, ...]]:
+    model = setting.model
+    if model._has_field:
+        raise InputError(
+            f"{model.name!r} is a bare vector field, which does not say who moves where. Write every term as one of "
+            "its `flows`, and leave `vector_field` out."
+        )
+    if setting.people.sum() < 2:
+        raise InputError(f"{model.name!r} is in proportions, and whole people need a number: give the `population`.")
+    if any(isinstance(each, Reactive) for each in listed):
+        raise InputError(
+            "A reactive campaign would start on another day in each run, which `stochastic` cannot do: give a "
+            "mj.Campaign with a date, or give the reactive one to `mj.impact`."
+        )
+    if not listed:
+        return model, ()
+    scenarios = Scenarios(setting, {"": listed}, ())
+    return scenarios.model, tuple(scenarios.concerns())
+
+
+def _reported(
+    rng: np.random.Generator, setting: Setting, draws: np.ndarray, cases: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """The cases that surveillance sees in each period, with its background."""
+    part, whole = np.modf(setting.reporting[draws])
+    background = rng.poisson(np.outer(lengths, setting.background[draws]))
+    return whole.astype(np.int64) * cases + rng.binomial(cases, part) + background
+
+
+def _concerns(setting: Setting, infected_at_start: np.ndarray) -> Iterator[str]:
+    if (empty := np.count_nonzero(infected_at_start == 0)) > 0:
+        yield (
+            f"{empty:,} of {len(infected_at_start):,} runs start with no one infected. Unless infection is imported, "
+            "they count as faded out."
+        )
+    if len(infected_at_start) < setting.draws:
+        yield f"Only the first {len(infected_at_start):,} of the {setting.draws:,} draws are used: ask for more runs."
