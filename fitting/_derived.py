@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from menjax.analysis._reproduction import r0
+from menjax.analysis._reproduction import r0, safe_block
 from menjax.fitting._problem import Inputs, Problem
 
 
@@ -15,9 +15,12 @@ class Reproduction:
     """The kernel that gives R0 and its elasticity for each of the model's parameters."""
 
     problem: Problem
-    block: int = 16
     capacity: int = 32
     compile_quickly: bool = True
+
+    @property
+    def block(self) -> int:
+        return safe_block(self.problem.model, 16)
 
     def __call__(self, shared: Inputs, columns: jax.Array) -> Any:
         return jax.vmap(self._one, (None, 1), -1)(shared, shared.transform(columns))

@@ -218,7 +218,9 @@ def default_cases(model: Model) -> str:
     for name in ("cases", "infections"):
         if name in model._countable:
             return name
-    raise InputError(f"{model.name!r} has no flow or total named 'cases': add one, or say what to `observe`.")
+    raise InputError(
+        f"{model.name!r} has no flow or total named 'cases': add one; or for a fit, say what to `observe`."
+    )
 
 
 def observation_terms(model: Model, observe: str, likelihood: str, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """`intervene`: a model with interventions built in, each with parameters of its own."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -188,6 +189,8 @@ class Programme:
             flows = [name for name, r in model.routes.items() if r.source is None and r.target not in model.infected]
         if not flows or not set(flows) <= set(model.routes):
             raise InputError(f"{model.name!r} has no births or ageing for routine vaccination to reach: add them.")
+        if any(re.fullmatch(r"routine_\d+_coverage", name) for name in model.declared):
+            raise InputError("The model has routine vaccination already: give all of it in one list of interventions.")
         self._routines[stem] = flows
         switch = self._declare(f"{stem}_coverage", routine.coverage, "share given a routine dose", PROBABILITY)
         start, end = self._window(stem, routine)

@@ -13,7 +13,9 @@ import menjax as mj
     [
         "docs/analysis.md",
         "docs/models.md",
+        "docs/planning.md",
         "docs/running.md",
+        "docs/strata.md",
         "docs/stochastic.md",
         "examples/own_model.py",
         "examples/sensitivity.py",

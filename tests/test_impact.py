@@ -179,7 +179,10 @@ def test_mistakes_in_a_scenario_file_are_placed(tmp_path, text, message):
         read_questions(tmp_path / "plan.toml")
 
 
-def test_the_example_files_are_understood():
+def test_the_example_files_are_understood(tmp_path):
+    page = (Path(__file__).parents[1] / "docs" / "planning.md").read_text()
+    (tmp_path / "plan.toml").write_text(page.partition("```toml")[2].partition("```")[0])
+    assert len(read_questions(tmp_path / "plan.toml")) == 3
     assert [len(read_questions(path)) for path in (Path(__file__).parents[1] / "examples").glob("*.toml")] == [1, 1]
 
 

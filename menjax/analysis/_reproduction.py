@@ -105,6 +105,13 @@ def xi(model: Model, p: Values | None = None, *, initial: Values | None = None) 
     return value
 
 
+def safe_block(model: Model, wanted: int) -> int:
+    """How many R0s to compute together. jaxlib hands a batch of over 200,000 operations to its thread pool and waits
+    for it, which deadlocks when every thread of the pool is already waiting."""
+    size = max(len(model.infected) + 1, len(model.compartments) - len(model.infected))
+    return int(np.clip(4000 // size**3, 1, wanted))
+
+
 def has_r0(model: Model) -> bool:
     return any(route.infection for route in model.routes.values())
 
@@ -170,7 +177,11 @@ def _next_generation(model: Model, p: Parameters, initial: State, y: Any, t: Any
 
 @partial(quick_jit, static_argnums=(0, 4))
 def _effective_r(model: Model, p: Parameters, ts: jax.Array, ys: jax.Array, new: tuple[str, ...]) -> jax.Array:
-    return jax.vmap(lambda t, y: _next_generation(model, p, None, jnp.maximum(y, 0.0), t, new).r0)(ts, ys)
+    return jax.lax.map(
+        lambda at: _next_generation(model, p, None, jnp.maximum(at[1], 0.0), at[0], new).r0,
+        (ts, ys),
+        batch_size=safe_block(model, 64),
+    )
 
 
 @partial(quick_jit, static_argnums=0)

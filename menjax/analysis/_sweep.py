@@ -21,7 +21,7 @@ from menjax._progress import progress_bar
 from menjax._simulate import check_times
 from menjax._stepping import OK, STATUS, TOO_MANY_STEPS
 from menjax.analysis._rates import time_treatment
-from menjax.analysis._reproduction import new_infections, r0
+from menjax.analysis._reproduction import new_infections, r0, safe_block
 from menjax.analysis._scenarios import Scenarios, read_scenarios
 
 MAX_RESULT_BYTES = 8 * 2**30
@@ -142,9 +142,12 @@ class _Run:
 @dataclass(frozen=True)
 class _Reproduction:
     model: Model
-    block: int = BLOCK
     capacity: int = 64
     compile_quickly: bool = True
+
+    @property
+    def block(self) -> int:
+        return safe_block(self.model, BLOCK)
 
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         p, y0, _ = _varied(self.model, self.block, shared, columns)

@@ -51,11 +51,9 @@ class Scenarios:
         by_place = strata.names(setting.cases) if strata and self.places and any(self._triggers.values()) else ()
         self.counted = (*self.outcomes.values(), *by_place)
         self.weekly = any(self._triggers.values()) or setting.until - setting.since <= 366 * _WEEKLY_YEARS * setting.day
-        first, step = (setting.start, 7 * setting.day) if self.weekly else (setting.since, 365.25 * setting.day)
-        self.edges = first + step * np.arange(int((setting.until - first) / step + 0.003) + 1)
-        self.edges = np.minimum(self.edges, setting.until)
+        self.edges = setting.weeks() if self.weekly else setting.years()
         ends = np.array([setting.start, setting.since, setting.until])
-        self.ts = np.union1d(self.edges[np.abs(self.edges[:, None] - ends).min(1) > 1e-6 * step], ends)
+        self.ts = np.union1d(self.edges[np.abs(self.edges[:, None] - ends).min(1) > 1e-6 * setting.day], ends)
 
     def run(self, name: str, later: float = 0.0) -> Outcome:
         """One scenario, with its campaigns `later` days later."""

@@ -61,6 +61,20 @@ class Setting:
             return time
         return self.clock.origin + pd.to_timedelta(np.round(np.asarray(time) / self.day, 6), "D")
 
+    def weeks(self) -> np.ndarray:
+        """The edges of the whole weeks from the start of the run."""
+        return self._within(self.start + 7 * self.day * np.arange((self.until - self.start) / self.day // 7 + 2))
+
+    def years(self) -> np.ndarray:
+        """The edges of the whole years from `since`."""
+        if self.clock is None:
+            return self._within(self.since + 365.25 * self.day * np.arange(201))
+        first, count = self.when(self.since), int((self.until - self.since) / self.day / 365) + 1
+        return self._within(self.clock.times([first + pd.DateOffset(years=i) for i in range(count)]))
+
+    def _within(self, edges: np.ndarray) -> np.ndarray:
+        return np.minimum(edges[edges < self.until + 1e-6 * self.day], self.until)
+
     def some(self, count: int) -> "Setting":
         """With up to `count` draws, evenly spaced."""
         rows = np.unique(np.linspace(0, self.draws - 1, count).round().astype(int))

@@ -172,7 +172,7 @@ def assumptions(answer: Answer) -> Iterator[str]:
     model = setting.model
     if answer.fit is None:
         yield f"The model is {model.name}{model.description and f': {model.description}'}. It is deterministic."
-        yield f"It is not fitted to data. It has {setting.people.sum():,.0f} people, and runs from its own initial state."
+        yield f"It is not fitted to data, and runs from its own initial state, with {setting.people.sum():,.0f} people."
     yield (
         f"Results are means over {setting.draws:,} draws."
         if setting.draws > 1
