@@ -6,6 +6,8 @@ data. So walkers are reweighted towards the posterior in stages, with Metropolis
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,21 +22,27 @@ _MAX_STAGES = 40
 _MOVES_FROM_PRIOR = 300
 
 
-class Mode(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Mode:
     """An optimum and its Laplace approximation, which the first draws take with heavier tails (Student's t)."""
 
     z: np.ndarray
     loss: float
     covariance: np.ndarray
 
+    @cached_property
+    def _roots(self) -> tuple[np.ndarray, np.ndarray]:
+        root = np.linalg.cholesky(self.covariance)
+        return root, np.linalg.inv(root)
+
     def sample(self, size: int, rng: np.random.Generator) -> np.ndarray:
-        normal = np.linalg.cholesky(self.covariance) @ rng.standard_normal((len(self.z), size))
+        normal = self._roots[0] @ rng.standard_normal((len(self.z), size))
         return self.z[:, None] + normal / np.sqrt(rng.chisquare(_TAIL_DEGREES, size) / _TAIL_DEGREES)
 
     def log_density(self, z: np.ndarray) -> np.ndarray:
         """Up to a constant that all modes share."""
-        root = np.linalg.cholesky(self.covariance)
-        distance = np.sum((np.linalg.inv(root) @ (z - self.z[:, None])) ** 2, 0)
+        root, inverse = self._roots
+        distance = np.sum((inverse @ (z - self.z[:, None])) ** 2, 0)
         return -(_TAIL_DEGREES + len(z)) / 2 * np.log1p(distance / _TAIL_DEGREES) - np.log(np.diag(root)).sum()
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, softmax
-from scipy.stats import qmc
 
 from menjax.fitting._noise import draw_counts, weigh_error
 
@@ -44,6 +43,8 @@ class Pattern:
     """The filter for periods with these `edges`."""
 
     def __init__(self, edges: np.ndarray) -> None:
+        from scipy.stats import qmc  # slow to import
+
         normal = ndtri(qmc.Sobol(len(_PRIORS), rng=0).random(_SETS)).T
         self.scales = {
             name: median * np.exp(sigma * z) for (name, (median, sigma)), z in zip(_PRIORS.items(), normal, strict=True)

@@ -73,7 +73,7 @@ def profile(
     functions = {name: None for name in chosen if name not in fit.priors} | dict(derived or {})
     if not (everything := [*(name for name in chosen if name in fit.priors), *functions]):
         raise InputError("Name at least one value to profile.")
-    drop = ndtri((1 + float(Domain(0.5, 0.9999).check(level, "`level`"))) / 2) ** 2 / 2
+    drop = ndtri((1 + Domain(0.5, 0.9999).number(level, "`level`")) / 2) ** 2 / 2
     walker = _Walker(fit, tuple(functions.values()))
     indices = {name: i for i, name in enumerate([*fit.priors, *functions])}
 

@@ -1,5 +1,7 @@
 """Metropolis proposals that follow a curved ridge."""
 
+from itertools import pairwise
+
 import numpy as np
 
 _CURVED_AXES = 6
@@ -17,13 +19,14 @@ class RidgeProposal:
         self._centre = z.mean(1, keepdims=True)
         axes = np.linalg.eigh(np.atleast_2d(np.cov(z)) if covariance is None else covariance)[1][:, ::-1]
         self._basis = axes * np.maximum((axes.T @ z).std(1), 1e-7)
-        x = np.linalg.solve(self._basis, z - self._centre)
-        self._curves, self._spreads = [], []
-        for i in range(len(x)):
-            features = _features(x[:i])
-            curve = np.linalg.solve(features @ features.T + 1e-3 * np.eye(len(features)), features @ x[i])
-            self._curves.append(curve)
-            self._spreads.append(max(np.std(x[i] - curve @ features), 1e-3))
+        self._inverse = np.linalg.inv(self._basis)
+        x = self._inverse @ (z - self._centre)
+        features, self._ends = _features(x), np.cumsum([1, *(_width(i) for i in range(len(x)))])
+        moments, pulls = features @ features.T + 1e-3 * np.eye(len(features)), features @ x.T
+        self._curves = np.zeros((len(x), len(features)))
+        for i, end in enumerate(self._ends[:-1]):
+            self._curves[i, :end] = np.linalg.solve(moments[:end, :end], pulls[:end, i])
+        self._spreads = np.maximum((x - self._curves @ features).std(1, keepdims=True), 1e-3)
 
     def propose(self, z: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """New points, and the log Hastings ratio: an autoregressive step that leaves Student's t unchanged."""
@@ -36,17 +39,29 @@ class RidgeProposal:
         return self._bend(moved), (_TAIL_DEGREES + dimension) / 2 * (after - before)
 
     def _straighten(self, z: np.ndarray) -> np.ndarray:
-        x = np.linalg.solve(self._basis, z - self._centre)
-        return np.array([(x[i] - curve @ _features(x[:i])) / self._spreads[i] for i, curve in enumerate(self._curves)])
+        x = self._inverse @ (z - self._centre)
+        return (x - self._curves @ _features(x)) / self._spreads
 
     def _bend(self, straight: np.ndarray) -> np.ndarray:
-        x = np.empty_like(straight)
-        for i, curve in enumerate(self._curves):
-            x[i] = curve @ _features(x[:i]) + self._spreads[i] * straight[i]
+        x, features = self._spreads * straight, np.ones((self._ends[-1], straight.shape[1]))
+        for i, (start, end) in enumerate(pairwise(self._ends)):
+            x[i] += self._curves[i, :start] @ features[:start]
+            features[start:end] = _features_of(x, i)
         return self._centre + self._basis @ x
 
 
 def _features(x: np.ndarray) -> np.ndarray:
-    widest = np.clip(x[:_CURVED_AXES], -5.0, 5.0)  # far from the draws a quadratic only misleads
-    products = (widest[i] * widest[: i + 1] for i in range(len(widest)))
-    return np.vstack([np.ones((1, x.shape[1])), np.clip(x, -50.0, 50.0), *products])
+    """In an order in which those of the first coordinates come first."""
+    return np.concatenate([np.ones_like(x[:1]), *(_features_of(x, i) for i in range(len(x)))])
+
+
+def _width(i: int) -> int:
+    return i + 2 if i < _CURVED_AXES else 1
+
+
+def _features_of(x: np.ndarray, i: int) -> np.ndarray:
+    linear = np.minimum(np.maximum(x[i : i + 1], -50.0), 50.0)
+    if i >= _CURVED_AXES:
+        return linear
+    near = np.minimum(np.maximum(x[: i + 1], -5.0), 5.0)  # far from the draws a quadratic only misleads
+    return np.concatenate([linear, near * near[i]])

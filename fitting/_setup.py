@@ -180,7 +180,7 @@ def population_of(cases: Cases, given: float | None) -> float:
         if not len(stated):
             raise InputError("Give the number of people behind these counts, as in --population 250000.")
         given = stated[0]
-    return float(POPULATION.check(given, "The population"))
+    return POPULATION.number(given, "The population")
 
 
 def populations_by_group(cases: Cases, given: Any) -> dict[str, float]:

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
 
 from menjax._dates import DAY, as_date, period_edges
 from menjax._errors import InputError, check_count
@@ -42,14 +41,13 @@ class Variation:
         return table["end"].iloc[-1] + DAY
 
     def _term(self, parameter: str, table: pd.DataFrame) -> Term:
-        if np.ndim(sd := POSITIVE.check(self.sd, "`sd`")):
-            raise InputError(f"`sd` must be a single number, not {self.sd!r}.")
+        sd = POSITIVE.number(self.sd, "`sd`")
         description, labels, weights = self._lay_out(table)
         days = (period_edges(table)[:-1].insert(len(table), self._lapses(table)) - table["start"].iloc[0]).days
         changes = np.append(True, np.diff(weights, axis=0).any(1))
         names = tuple(re.sub(r"\W", "_", f"{parameter}_{label}") for label in labels)
         rows = tuple(map(tuple, weights[changes].round(8).tolist()))
-        return Term(parameter, description, names, float(sd), tuple(days[changes].tolist()), rows)
+        return Term(parameter, description, names, sd, tuple(days[changes].tolist()), rows)
 
 
 @dataclass(frozen=True)
@@ -95,6 +93,8 @@ class Spline(Variation):
     every: float | None = None
 
     def _lay_out(self, table: pd.DataFrame) -> tuple[str, Sequence[str], np.ndarray]:
+        from scipy.interpolate import BSpline  # slow to import
+
         days = ((table["start"] - table["start"].iloc[0]) / DAY).to_numpy(float)
         pieces = 10 if self.every is None else max(round(days[-1] / POSITIVE.check(self.every, "`every`")), 1)
         pieces = min(pieces, len(table) - 1)

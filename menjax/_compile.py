@@ -5,30 +5,49 @@ from functools import cache, partial, wraps
 from typing import Any
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
+from menjax._kept import call_kept
 from menjax._named import is_traced
+
+with jax.ensure_compile_time_eval():
+    _OUTSIDE = get_opaque_trace_state()
 
 
 def tuned_jit(
     function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), quickly: bool = False
 ) -> Callable[..., Any]:
     """`quickly` compiles sooner into slower code, for what runs only briefly. Inside a transformation, plain `jit`."""
+    name = f"{function.__module__}.{function.__qualname__} {quickly}"
+    static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     nested = jax.jit(function, static_argnums=static_argnums)
 
     @cache
-    def outermost() -> Any:
-        options: dict[str, Any] = {"xla_backend_optimization_level": 1} if quickly else {}
-        if jax.__version_info__ < (0, 11):  # there the older emitters compile sooner, into code that is no slower
-            options["xla_cpu_use_fusion_emitters"] = False
-        on_cpu = jax.default_backend() == "cpu"
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=options) if on_cpu else nested
+    def outermost(label: str) -> Any:
+        if jax.default_backend() != "cpu":
+            return nested
+
+        def labelled(*args: Any) -> Any:
+            return function(*args)
+
+        labelled.__name__ = function.__name__ + label
+        return jax.jit(labelled, static_argnums=static_argnums, compiler_options=_options(quickly))
 
     @wraps(function)
     def run(*args: Any) -> Any:
         # Only the outermost jit may have compiler options, and inside one even a constant is traced.
-        return (nested if is_traced(args, jax.lax.neg(0.0)) else outermost())(*args)
+        if get_opaque_trace_state() != _OUTSIDE or is_traced(args):
+            return nested(*args)
+        return call_kept(outermost, name, static, args)
 
     return run
+
+
+def _options(quickly: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1} if quickly else {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11):  # there the older emitters compile sooner, into code that is no slower
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 quick_jit = partial(tuned_jit, quickly=True)

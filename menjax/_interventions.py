@@ -19,12 +19,12 @@ class Intervention:
 
     def _number(self, name: str, domain: Domain, what: str = "") -> None:
         if (value := getattr(self, name)) is not None:
-            object.__setattr__(self, name, _number(value, domain, what or f"`{name}`"))
+            object.__setattr__(self, name, domain.number(value, what or f"`{name}`"))
 
     def _times(self, *names: str) -> None:
         for name in names:
             if (value := getattr(self, name)) is not None:
-                time = _number(value, REAL, f"`{name}`") if isinstance(value, Real) else as_date(value, name)
+                time = REAL.number(value, f"`{name}`") if isinstance(value, Real) else as_date(value, name)
                 object.__setattr__(self, name, time)
 
     def _delivery(self) -> None:
@@ -37,12 +37,6 @@ class Intervention:
                     f"`ages` must be the youngest and the oldest age in years, as in [1, 29], not {ages!r}."
                 )
             object.__setattr__(self, "ages", tuple(map(float, ages)))
-
-
-def _number(value: Any, domain: Domain, what: str) -> float:
-    if isinstance(value, bool) or not (isinstance(value, Real) or getattr(value, "shape", None) == ()):
-        raise InputError(f"{what} must be a single number, not {value!r}.")
-    return float(domain.check(value, what))
 
 
 @dataclass(frozen=True)
@@ -77,7 +71,7 @@ class Campaign(Intervention):
         if (self.every is None) != (self.rounds == 1) or 365.25 * (self.every or math.inf) < self.duration:
             raise InputError("To repeat a campaign, give both `every` (years, longer than its duration) and `rounds`.")
         if isinstance(self.coverage, Mapping):
-            shares = {str(name): _number(share, PROBABILITY, _COVERAGE) for name, share in self.coverage.items()}
+            shares = {str(name): PROBABILITY.number(share, _COVERAGE) for name, share in self.coverage.items()}
             object.__setattr__(self, "coverage", shares)
         else:
             self._number("coverage", PROBABILITY, _COVERAGE)

@@ -11,10 +11,13 @@ from weakref import WeakKeyDictionary
 
 from menjax import models
 from menjax._errors import InputError, MenjaxError, check_names
+from menjax._kept import vouch_for
 from menjax._model import Model
 from menjax.models._belt_by_age import RECIPES, from_recipe
 
 BUILT_IN: dict[str, Model] = {name: value for name, value in vars(models).items() if isinstance(value, Model)}
+for _name, _model in BUILT_IN.items():
+    vouch_for(_model, _name)
 _FILES: WeakKeyDictionary[Model, tuple[str, str]] = WeakKeyDictionary()
 
 

@@ -44,6 +44,17 @@ class Domain:
                 raise InputError(f"{what} must be {self}, not {outside[0]:.10g}.")
         return value
 
+    def number(self, value: Any, what: str) -> float:
+        """As `check`, for one plain number."""
+        if isinstance(value, bool) or np.ndim(checked := self.check(value, what)):
+            raise InputError(f"{what} must be a single number, not {value!r:.60}.")
+        return float(checked)
+
+    def numbers(self, values: Any, what: str) -> list[float]:
+        """One number, or a list of them."""
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        return [self.number(value, what) for value in (values if is_list else [values])]
+
 
 REAL = Domain()
 NONNEGATIVE = Domain(0.0)

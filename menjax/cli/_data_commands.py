@@ -83,8 +83,8 @@ def run(
     say("Comparing campaigns...")
     try:
         planned = [ask(fitted) for ask in questions] or mj.plan(fitted, **campaigns.arguments())
-    except mj.MenjaxError:
-        _write(out, fitted, None)  # the fit is worth keeping
+    except BaseException:
+        _write(out, fitted, None)  # the fit is worth keeping, even after Ctrl-C
         raise
     _write(out, fitted, planned)
 

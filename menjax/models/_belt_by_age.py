@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from menjax._demography import read_demography
+from menjax._kept import vouch_for
 from menjax._model import Model
 from menjax._strata import read_ages
 from menjax._stratify import stratify
@@ -63,4 +64,5 @@ def from_recipe(source: str, ages: Any, sizes: Any, contacts: Any, invasion: Any
         estimate={"a": 1.0},
     ).replace(description=f"{belt.description}, in {len(ages)} age groups, with {source}")
     RECIPES[model] = [source, ages, sizes, contacts, invasion]
+    vouch_for(model, "belt_by_age", *RECIPES[model])
     return model

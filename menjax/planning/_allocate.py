@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from menjax._dosing import DOSES
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
-from menjax._interventions import Campaign
+from menjax._interventions import Campaign, Intervention
 from menjax._model import Model
 from menjax._parameters import POSITIVE
 from menjax._progress import progress_bar
@@ -66,6 +66,7 @@ def allocate(
     campaign: Campaign,
     doses: float,
     *,
+    baseline: Intervention | Iterable[Intervention] = (),
     outcome: str = "cases",
     curve: Iterable[float] | None = None,
     search_draws: int = 16,
@@ -80,6 +81,7 @@ def allocate(
         source: A fit of a stratified model, or such a model.
         campaign: When and how the doses are given, and to which `ages`. Its `coverage` is the most that can be reached.
         doses: The stock.
+        baseline: Interventions that happen in any case.
         outcome: The flow or total to avert, such as "deaths".
         curve: Other stocks, for the curve of benefit. By default five, up to full coverage.
         search_draws: How many of the draws the search uses. All of them judge its result.
@@ -88,9 +90,10 @@ def allocate(
     """
     check_names("option", setting, read_setting.__kwdefaults__ or {})
     check_count("search_draws", search_draws, 1, 10_000)
-    where, doses = read_setting(source, **setting), float(POSITIVE.check(doses, "`doses`"))
+    where, doses = read_setting(source, **setting).with_baseline(baseline), POSITIVE.number(doses, "`doses`")
+    where.check_in_people()
     stock = _Stock(where, campaign, where.cases if outcome == "cases" else outcome, search_draws)
-    others = np.array(_CURVE) * stock.most if curve is None else POSITIVE.check(list(curve), "Each stock in `curve`")
+    others = np.array(_CURVE) * stock.most if curve is None else POSITIVE.numbers(curve, "Each stock in `curve`")
     best: dict[float, Minimum] = {}
     with progress_bar("Sharing doses", len({doses, *others}), progress) as advance:
         for budget in dict.fromkeys([doses, *sorted(others)]):
@@ -103,7 +106,8 @@ def allocate(
         rows += [{"doses": budget, "sharing": name, **interval(values)} for name, values in each.items()]
     table, x = pd.DataFrame(rows), best[doses].x
     strata = pd.DataFrame(
-        {"people": stock.people, "coverage": x, "doses": x * stock.people}, pd.Index(stock.labels, name="stratum")
+        {"people": stock.people / campaign.rounds, "coverage": x, "doses": x * stock.people},
+        pd.Index(stock.labels, name="stratum"),
     )
     averted = table[table["doses"] == doses].set_index("sharing").drop(columns="doses")
     converged = all(each.converged for each in best.values())
@@ -137,8 +141,12 @@ class _Stock:
             if share and caps.get(label)
         }
         programme = setting.programme()
-        if not caps or not setting.since <= programme.time(campaign.start) < setting.until:
-            raise InputError("The campaign must reach someone, and start within the span that is counted.")
+        first, days = (
+            programme.time(campaign.start),
+            campaign.duration + 365.25 * (campaign.rounds - 1) * (campaign.every or 0),
+        )
+        if not caps or not setting.since <= first <= first + days * setting.day < setting.until:
+            raise InputError("The campaign must reach someone, and give all its doses from `since` to `until`.")
         roles = programme.add(dataclasses.replace(campaign, coverage=caps))
         self.names = [name for name, role in roles.items() if role == "switch"]
         self.setting = setting

@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 from menjax._flows import Event
+from menjax._kept import vouch_for
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, REAL, Parameter, Parameters
 
@@ -19,4 +20,6 @@ def with_campaign(model: Model) -> Model:
         "campaign_coverage": Parameter(0.0, "", "share of the population given a dose", PROBABILITY),
         "campaign_time": Parameter(0.0, model.time_unit, "when the doses start to protect", REAL),
     }
-    return model.replace(parameters=model.declared | added, events=events)
+    extended = model.replace(parameters=model.declared | added, events=events)
+    vouch_for(extended, "with_campaign", model)
+    return extended

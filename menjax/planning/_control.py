@@ -1,8 +1,8 @@
 """`control`: the course of some parameters over time that costs least."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from menjax._array_flows import Added
 from menjax._batch import per_scenario
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._flows import Schedule
-from menjax._interventions import Change
+from menjax._interventions import Change, Intervention
 from menjax._model import Model
 from menjax._named import State
 from menjax._parameters import REAL, Parameter, Parameters
@@ -24,7 +24,7 @@ from menjax.planning._optimiser import Objective, minimise
 from menjax.planning._setting import Setting, read_setting
 
 MAX_UNKNOWNS = 300
-_COST = "control_cost"
+_COST, _REPORTING = "control_cost", "control_reporting"
 _ITERATIONS, _TOLERANCE = 500, 1e-4
 
 Cost = Mapping[str, float] | Callable[[Any, State, Parameters], Any]
@@ -68,6 +68,7 @@ def control(
     controls: Mapping[str, tuple[float, float]],
     cost: Cost,
     *,
+    baseline: Intervention | Iterable[Intervention] = (),
     pieces: int = 20,
     search_draws: int = 16,
     **setting: Any,
@@ -79,13 +80,15 @@ def control(
         controls: For each parameter, its lowest and highest value.
         cost: Weights, as in {"cases": 100, "I_S": 1, "u1^2": 5000}: on each person through a flow or total, and for
             each time unit on each person in a compartment and on a control or its square. Or a function `(t, y, p)`
-            that gives the cost a time unit.
+            that gives the cost a time unit. Cases, deaths and disabilities are weighed as reported.
+        baseline: Interventions that happen in any case.
         pieces: The controls are constant on each of this many equal pieces, from `since` to `until`.
         search_draws: How many of the draws the search uses. All of them judge its result.
         **setting: As for `impact`.
     """
     check_names("option", setting, read_setting.__kwdefaults__ or {})
-    where = read_setting(source, **setting)
+    where = read_setting(source, **setting).with_baseline(baseline)
+    where = replace(where, parameters=where.parameters | {_REPORTING: where.reporting})
     lower, upper = _read_bounds(where.model, controls)
     check_count("pieces", pieces, 1, MAX_UNKNOWNS // len(controls))
     check_count("search_draws", search_draws, 1, 10_000)
@@ -146,7 +149,7 @@ def _controlled(setting: Setting, names: dict[str, list[str]], edges: np.ndarray
         return [*model._schedules_at(p), *own]
 
     flows = _stated(setting, cost) if callable(cost) else _weighted(setting, list(names), cost)
-    parameters = model.declared | pieces | {"control_on": Parameter(1.0)}
+    parameters = model.declared | pieces | {"control_on": Parameter(1.0), _REPORTING: Parameter(1.0)}
     return model.replace(parameters=parameters, flows=flows, vector_field=None, schedules=schedules)
 
 
@@ -170,10 +173,13 @@ def _weighted(setting: Setting, controls: list[str], cost: Any) -> Added:
     counted = [*model._countable, *model.compartments, *(model._strata.base.compartments if model._strata else ())]
     powers = {f"{name}{power}": (name, 2 if power else 1) for name in controls for power in ("", "^2")}
     check_names("term", cost, [*powers, *counted], "the cost")
-    weights = {name: float(REAL.check(weight, f"The weight of {name!r}")) for name, weight in cost.items()}
+    weights = {name: REAL.number(weight, f"The weight of {name!r}") for name, weight in cost.items()}
 
     def rates(t: Any, y: Any, p: Parameters, read: dict[str, Any]) -> dict[str, Any]:
         efforts = sum(weights[term] * p[name] ** power for term, (name, power) in powers.items() if term in weights)
-        return {_COST: efforts / setting.people_per_unit + sum(weights[name] * value for name, value in read.items())}
+        seen = {name: p[_REPORTING] if name in (setting.cases, "deaths", "disabilities") else 1.0 for name in read}
+        return {
+            _COST: efforts / setting.people_per_unit + sum(weights[name] * seen[name] * read[name] for name in read)
+        }
 
     return Added(model, {_COST: None}, [name for name in weights if name not in powers], rates)

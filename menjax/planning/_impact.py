@@ -90,12 +90,11 @@ def impact(
     """
     check_names("option", setting, read_setting.__kwdefaults__ or {})
     where, listed = read_setting(source, **setting), _read_scenarios(scenarios)
+    where.check_in_people()
     runner = Scenarios(where, listed, as_interventions(baseline))
     assumed = _read_assumptions(runner, prices, disability)
     long = (where.until - where.since) / where.day > 5 * 366
-    weeks = Domain(0, 520, strict=True).check(
-        ([] if long else [1, 2, 4]) if delays is None else list(delays), "A delay"
-    )
+    weeks = Domain(0, 520, strict=True).numbers(([] if long else [1, 2, 4]) if delays is None else delays, "A delay")
 
     rows: dict[str, dict[str, Any]] = {}
     responses: list[tuple[Any, ...]] = []
@@ -173,10 +172,8 @@ def _read_assumptions(runner: Scenarios, prices: Any, disability: Any) -> dict[s
         if _PRICED[name] not in known:
             raise InputError(f"There are no {_PRICED[name]} to price: give the model that total, or give `disability`.")
     return {
-        "prices": {
-            name: float(NONNEGATIVE.check(each, f"The price of a {name}")) for name, each in (prices or {}).items()
-        },
-        "disability": None if disability is None else float(PROBABILITY.check(disability, "`disability`")),
+        "prices": {name: NONNEGATIVE.number(each, f"The price of a {name}") for name, each in (prices or {}).items()},
+        "disability": None if disability is None else PROBABILITY.number(disability, "`disability`"),
     }
 
 

@@ -119,7 +119,7 @@ def read_campaigns(
         raise InputError(f"A campaign on {date:%Y-%m-%d} is out of reach, as {span}: check the year.")
     if until is not None and not first_day <= until <= last_day + 100 * _YEAR:
         raise InputError(f"`until` must be within the data or the century after them, and {span}.")
-    return coverages, None if start is None else starts, until, float(Domain(0, 365).check(delay, "`delay`, in days,"))
+    return coverages, None if start is None else starts, until, Domain(0, 365).number(delay, "`delay`, in days,")
 
 
 def counted_flow(model: Model, observe: str) -> str:

@@ -21,7 +21,7 @@ Answer = Impact | Allocation | Controls
 
 _KINDS: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Campaign, Routine, Reactive, Change, Vaccine)}
 _SETTING = ("since", "until", "draws", "population", "origin")
-_OF_IMPACT = ("baseline", "prices", "disability", "delays")
+_OF_IMPACT = ("prices", "disability", "delays")
 _OF_ALLOCATE = ("doses", "outcome", "curve", "search_draws")
 _MAX_BYTES = 2**20
 
@@ -45,7 +45,7 @@ def read_questions(path: Path) -> list[Callable[..., Answer]]:
     except ValueError as error:
         raise InputError(f"{path} is not TOML in UTF-8: {error}. Text needs quotes, and numbers a point.") from None
     with _within(path.name):
-        check_names("key", document, ["scenarios", "allocate", "control", *_SETTING, *_OF_IMPACT])
+        check_names("key", document, ["scenarios", "allocate", "control", "baseline", *_SETTING, *_OF_IMPACT])
         readers = {"scenarios": _impact, "allocate": _allocate, "control": _control}
         asked = {key: read(document) for key, read in readers.items() if key in document}
         if not asked:
@@ -54,14 +54,15 @@ def read_questions(path: Path) -> list[Callable[..., Answer]]:
             )
         if "scenarios" not in document and (unused := [key for key in _OF_IMPACT if key in document]):
             raise InputError(f"`{unused[0]}` applies to [scenarios] alone: add one, or leave it out.")
-    return [partial(question, **_some(document, _SETTING)) for question in asked.values()]
+        common: dict[str, Any] = _some(document, _SETTING) | {
+            "baseline": _interventions(document.get("baseline", {}), "baseline")
+        }
+    return [partial(question, **common) for question in asked.values()]
 
 
 def _impact(document: dict[str, Any]) -> Callable[..., Answer]:
     scenarios = _table(document["scenarios"], "scenarios")
-    options: dict[str, Any] = _some(document, _OF_IMPACT) | {
-        "baseline": _interventions(document.get("baseline", {}), "baseline")
-    }
+    options: dict[str, Any] = _some(document, _OF_IMPACT)
     options["prices"] = _table(document.get("prices", {}), "prices")
     listed = {name: _interventions(each, f"scenarios.{name}") for name, each in scenarios.items()}
     return partial(impact, scenarios=listed, **options)

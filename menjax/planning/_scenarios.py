@@ -11,7 +11,7 @@ from menjax._errors import InputError
 from menjax._interventions import Campaign, Change, Intervention, Reactive, Vaccine
 from menjax._programme import FOREVER
 from menjax.planning._counterfactual import Runs, run_beside_baseline
-from menjax.planning._setting import Setting
+from menjax.planning._setting import SHARED_VACCINE, Setting
 from menjax.planning._thresholds import concerns_of_size, reached
 
 _WEEKLY_YEARS = 3
@@ -33,8 +33,7 @@ class Scenarios:
     def __init__(
         self, setting: Setting, scenarios: Mapping[str, tuple[Intervention, ...]], baseline: tuple[Intervention, ...]
     ) -> None:
-        if any(isinstance(each, Reactive) for each in baseline):
-            raise InputError("The baseline cannot hold a reactive campaign: make that a scenario of its own.")
+        setting.check_baseline(baseline)
         self.setting, self.scenarios, self.baseline = setting, scenarios, baseline
         self.programme = setting.programme()
         self._triggers: dict[str, list[_Trigger]] = {name: [] for name in scenarios}
@@ -138,19 +137,8 @@ class Scenarios:
         for change in (each for each in (*self.baseline, *listed) if isinstance(each, Change) and each.factor):
             changed = change.factor * setting.parameters[change.parameter]
             setting.model._domain(change.parameter).check(changed, f"The changed {change.parameter!r}")
-        for each in self.baseline:
-            start = self.programme.time(getattr(each, "start", None), np.inf if isinstance(each, Vaccine) else -np.inf)
-            if setting.fit and start < setting.fit.ts[-1]:
-                raise InputError(
-                    "The baseline has an intervention within the span of the data, whose effect the fit already holds. "
-                    "Start it after the data, or give it to the fit as a past campaign."
-                )
-        if (
-            setting.fit
-            and setting.fit.campaigns
-            and any(isinstance(each, Vaccine) for each in (*self.baseline, *listed))
-        ):
-            raise InputError("The fit's past campaigns share the vaccine's values: set them in the fit, and fit again.")
+        if setting.fit and setting.fit.campaigns and any(isinstance(each, Vaccine) for each in listed):
+            raise InputError(SHARED_VACCINE)
 
     def run_with(self, name: str, values: dict[str, np.ndarray], initial: np.ndarray) -> Runs:
         def only(kept: list[str]) -> dict[str, np.ndarray]:

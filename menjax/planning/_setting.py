@@ -1,6 +1,6 @@
 """What a plan rests on: a model, draws of its values, and the span over which cases are counted."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -11,13 +11,15 @@ import pandas as pd
 from menjax._dates import DAY, Clock, as_date, clock_of
 from menjax._errors import InputError, check_count, check_names
 from menjax._integrate import Method
+from menjax._interventions import Intervention, Reactive, Vaccine
 from menjax._model import DAYS_PER_UNIT, Model, Values, check_model
 from menjax._named import as_array
 from menjax._parameters import REAL, Domain
-from menjax._programme import Programme
+from menjax._programme import Programme, as_interventions
 from menjax.fitting._result import Fit
-from menjax.fitting._setup import default_cases
+from menjax.fitting._setup import default_cases, depends_on_size
 
+SHARED_VACCINE = "The fit's past campaigns share the vaccine's values: set them in the fit, and fit again."
 _LONGEST = 200 * 365.25  # days
 
 
@@ -53,13 +55,44 @@ class Setting:
         return self.people_per_unit * self.initial.mean(1).reshape(-1, len(self.model.strata) or 1).sum(0)
 
     def programme(self) -> Programme:
-        return Programme(self.model, self.clock, self.start, dates_only=self.fit is not None)
+        return Programme(self.model, self.clock, self.start, dates_only=self.clock is not None)
 
     def when(self, time: Any) -> Any:
         """As the user gives times: a date if there is a calendar."""
         if self.clock is None:
             return time
         return self.clock.origin + pd.to_timedelta(np.round(np.asarray(time) / self.day, 6), "D")
+
+    def check_in_people(self) -> None:
+        if self.people.sum() < 2.5:
+            raise InputError(
+                f"{self.model.name!r} is in proportions, and doses and cases are people: give `population`."
+            )
+
+    def check_baseline(self, baseline: Iterable[Intervention]) -> None:
+        for each in baseline:
+            if isinstance(each, Reactive):
+                raise InputError("The baseline cannot hold a reactive campaign: make that a scenario of its own.")
+            start = self.programme().time(
+                getattr(each, "start", None), np.inf if isinstance(each, Vaccine) else -np.inf
+            )
+            if self.fit and start < self.fit.ts[-1]:
+                raise InputError(
+                    "The baseline has an intervention within the span of the data, whose effect the fit already holds. "
+                    "Start it after the data, or give it to the fit as a past campaign."
+                )
+            if self.fit and self.fit.campaigns and isinstance(each, Vaccine):
+                raise InputError(SHARED_VACCINE)
+
+    def with_baseline(self, interventions: Any) -> "Setting":
+        if not (baseline := as_interventions(interventions)):
+            return self
+        self.check_baseline(baseline)
+        programme = self.programme()
+        for each in baseline:
+            programme.add(each)
+        added = {name: np.full(self.draws, each.default) for name, each in programme.parameters.items()}
+        return replace(self, model=programme.build(), parameters=self.parameters | added)
 
     def weeks(self) -> np.ndarray:
         """The edges of the whole weeks from the start of the run."""
@@ -139,8 +172,8 @@ def read_setting(
     day = 1 / DAYS_PER_UNIT[model.time_unit]
 
     def time(value: Any, name: str, whole_day: float) -> float:
-        if isinstance(value, Real) and not isinstance(source, Fit):
-            return float(REAL.check(value, f"`{name}`"))
+        if isinstance(value, Real) and clock is None:
+            return REAL.number(value, f"`{name}`")
         if clock is None:
             raise InputError(f"The model has no calendar: give `{name}` in {model.time_unit}s, or give an `origin`.")
         return float(clock.times([as_date(value, name)])[0]) + whole_day
@@ -183,12 +216,20 @@ def _from_model(
     p = model._resolve(p)
     if not (draws is None or isinstance(draws, Mapping | pd.DataFrame)):
         raise InputError('With a model, `draws` are its uncertain values: a DataFrame, or {"beta": [0.06, 0.07]}.')
-    table = pd.DataFrame(index=[0]) if draws is None else pd.DataFrame(draws)
+    columns = {} if draws is None else {name: REAL.numbers(each, f"A draw of {name!r}") for name, each in draws.items()}
+    if len({len(each) for each in columns.values()}) > 1:
+        raise InputError("Each parameter in `draws` needs as many values as the others.")
+    table = pd.DataFrame(columns) if columns else pd.DataFrame(index=[0])
     check_names("parameter", table.columns, model.declared, "`draws`")
     check_count("draws", len(table), 1, 100_000)
     size = model.initial_state(p, initial).total
     in_proportions = abs(size - 1) < 1e-6
-    people = size if population is None else float(Domain(2.0, 1e11).check(population, "The population"))
+    people = size if population is None else Domain(2.0, 1e11).number(population, "The population")
+    rescaled = not in_proportions and abs(people / size - 1) > 1e-9 and model._at_population is None
+    if rescaled and depends_on_size(model, p, model.initial_state(p, initial)):
+        raise InputError(
+            f"The rates of {model.name!r} depend on its size: leave `population` out, or give it `at_population`."
+        )
     size = size if in_proportions else people
     each = [p.replace(**{str(name): value for name, value in row.items()}) for _, row in table.iterrows()]
     each = each if population is None else [model._resized(values, size) for values in each]

@@ -80,7 +80,7 @@ class Stochastic:
         if cases is not None:
             if threshold is not None:
                 raise InputError("An outbreak is a weekly `threshold` or a number of `cases` in all: give only one.")
-            return Chance.of(self._reported_in_all >= float(POSITIVE.check(cases, "`cases`")))
+            return Chance.of(self._reported_in_all >= POSITIVE.number(cases, "`cases`"))
         threshold = "epidemic" if threshold is None else threshold
         if not self.reported.sizes["week"]:
             raise InputError("The runs are shorter than a week, so no weekly threshold applies: give `cases`.")
@@ -89,7 +89,7 @@ class Stochastic:
             for message in concerns_of_size([self.population]):
                 warnings.warn(message, MenjaxWarning, stacklevel=2)
         else:
-            threshold = float(POSITIVE.check(threshold, "`threshold`"))
+            threshold = POSITIVE.number(threshold, "`threshold`")
         return Chance.of(reached(self.reported.to_numpy().T, self.population, threshold).any(0))
 
     def bands(self, quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)) -> xr.Dataset:
@@ -131,7 +131,7 @@ def stochastic(
     check_names("option", setting, [name for name in read_setting.__kwdefaults__ or {} if name != "solver"])
     check_count("runs", runs, 1, MAX_RUNS)
     check_count("seed", seed, 0, 2**63 - 1)
-    dt = None if dt is None else float(POSITIVE.check(dt, "`dt`"))
+    dt = None if dt is None else POSITIVE.number(dt, "`dt`")
     where, times = _read_span(source, ts, setting, runs)
     model, notes = _with_interventions(where, as_interventions(interventions))
 
