@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from menjax._batch import BLOCK, Kernel, map_chunks, per_scenario
+from menjax._batch import Kernel, map_chunks
 from menjax._errors import InputError, MenjaxWarning, as_names, check_names
 from menjax._integrate import Job, Method, integrate
 from menjax._model import Model, Values, resolve
-from menjax._named import State, as_array, is_traced
+from menjax._named import as_array, is_traced
 from menjax._parameters import POSITIVE, Parameters
 from menjax._progress import progress_bar
 from menjax._simulate import check_times
 from menjax._stepping import OK, STATUS, TOO_MANY_STEPS
+from menjax.analysis._r0_kernel import Reproduction
 from menjax.analysis._rates import time_treatment
-from menjax.analysis._reproduction import new_infections, r0, safe_block
+from menjax.analysis._reproduction import new_infections
 from menjax.analysis._scenarios import Scenarios, read_scenarios
+from menjax.analysis._varied import varied
 
 MAX_RESULT_BYTES = 8 * 2**30
 SWEEP_STATUS = (*STATUS, "no r0")
@@ -94,7 +96,7 @@ def sweep(
             run = _Run(model, method, tuple(solved.items()), len(times))
             _solve_all(run, shared, table, arrays, advance)
         if "r0" in wanted:
-            _fill(_Reproduction(model), shared, table, None, arrays, advance)
+            _fill(Reproduction(model), shared, table, None, arrays, advance)
             arrays["status"][(arrays["status"] == OK) & np.isnan(arrays["r0"])] = SWEEP_STATUS.index("no r0")
     _warn_of_failures(arrays["status"])
     return _dataset(model, p, table, wanted, times, arrays)
@@ -118,7 +120,7 @@ class _Run:
 
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = self.model
-        p, y0, ts = _varied(model, self.block, shared, columns)
+        p, y0, ts = varied(model, self.block, shared, columns)
         job = Job(
             model, self.method, self._sources("cumulative", "incidence", "integral"), self._sources("peak", "peak_time")
         )
@@ -137,37 +139,6 @@ class _Run:
 
     def _sources(self, *kinds: str) -> tuple[str, ...]:
         return tuple(dict.fromkeys(output.of for _, output in self.outputs if output.kind in kinds))
-
-
-@dataclass(frozen=True)
-class _Reproduction:
-    model: Model
-    capacity: int = 64
-    compile_quickly: bool = True
-
-    @property
-    def block(self) -> int:
-        return safe_block(self.model, BLOCK)
-
-    def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        p, y0, _ = _varied(self.model, self.block, shared, columns)
-        return {"r0": per_scenario(lambda p, y0: r0(self.model, p, initial=y0), (self.block,), p, y0)}
-
-
-def r0_of_columns(model: Model, p: Parameters, initial: State | None, columns: dict[str, np.ndarray]) -> np.ndarray:
-    """R0 for each row, NaN where it is undefined. Every parameter becomes a column, so that one compile serves all."""
-    size = len(next(iter(columns.values())))
-    table = Scenarios({"scenario": {name: columns.get(name, np.full(size, value)) for name, value in p.items()}})
-    arrays = {"r0": np.empty(size)}
-    _fill(_Reproduction(model), (p, initial, np.zeros(1)), table, None, arrays, lambda done: None)
-    return arrays["r0"]
-
-
-def _varied(model: Model, block: int, shared: Any, columns: dict[str, jax.Array]) -> tuple[Parameters, State, Any]:
-    p, initial, ts = shared
-    p = p.replace(**{name: values for name, values in columns.items() if name in p})
-    start = per_scenario(model.initial_state, (block,), p, initial)
-    return p, State((name, columns.get(name, size)) for name, size in start.items()), ts
 
 
 def _solve_all(run: _Run, shared: Any, table: Scenarios, arrays: dict[str, np.ndarray], advance: Any) -> None:

@@ -12,9 +12,9 @@ from menjax._model import Model
 from menjax._named import State
 from menjax._parameters import Domain, Parameters
 from menjax.analysis._disease_free import disease_free_array
+from menjax.analysis._r0_kernel import r0_of_columns
 from menjax.analysis._rates import steady_rates
 from menjax.analysis._reproduction import has_r0
-from menjax.analysis._sweep import r0_of_columns
 from menjax.analysis._system import System
 
 
