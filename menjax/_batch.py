@@ -1,4 +1,4 @@
-"""Running a kernel over many scenarios: in blocks that fill the vector units, on all cores, in bounded memory."""
+"""Running a kernel over many scenarios: in blocks that fill the vector units, on all devices, in bounded memory."""
 
 import math
 from collections import deque
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax._compile import tuned_jit
-from menjax._runtime import cores
+from menjax._layout import current_layout
 
 BLOCK = 64
 
@@ -46,31 +46,43 @@ def map_chunks(
 
     `columns_at(rows)` gives the columns of some scenarios, so that a large grid is never held whole.
     """
-    block, capacity = kernel.block, kernel.capacity
-    map_blocks = _compiled(getattr(kernel, "compile_quickly", False))
-    workers = cores() if jax.default_backend() == "cpu" else 1
+    layout = current_layout()
+    block, capacity, devices, workers = kernel.block, layout.capacity(kernel.capacity), layout.devices, layout.threads
+    map_blocks = _compiled(getattr(kernel, "compile_quickly", False), layout.wide)
     stride = block * min(capacity, math.ceil(size / block / workers))
+    starts = range(0, size, stride)
+    # Compiled code runs where its arguments are.
+    copies = [shared] if len(devices) == 1 else [jax.device_put(shared, each) for each in devices[: len(starts)]]
 
-    def blocks_at(start: int, stop: int) -> Any:
-        # Every chunk has one shape, so that it compiles once. Blocks of padding alone are not solved.
+    def call(place: int, start: int, stop: int, count: int) -> Any:
+        # Every chunk has one shape, so that it compiles once. On a CPU, blocks of padding alone are not solved.
         rows = np.minimum(np.arange(start, start + capacity * block), stop - 1)
-        return jax.tree.map(lambda column: _into_blocks(column, block), columns_at(rows))
+        blocks = jax.tree.map(lambda column: _into_blocks(column, block), columns_at(rows))
+        blocks = blocks if len(devices) == 1 else jax.device_put(blocks, devices[place])
+        return map_blocks(kernel, copies[place], blocks, count)
 
-    def run(start: int, stop: int) -> tuple[slice, Any]:
-        results = map_blocks(kernel, shared, blocks_at(start, stop), math.ceil((stop - start) / block))
+    def run(start: int) -> tuple[slice, Any]:
+        stop = min(start + stride, size)
+        results = call(start // stride % len(copies), start, stop, math.ceil((stop - start) / block))
         return slice(start, stop), jax.tree.map(lambda values: _out_of_blocks(values, stop - start), results)
 
-    chunks = ((start, min(start + stride, size)) for start in range(0, size, stride))
     if workers == 1 or size <= stride:
-        yield from (run(*chunk) for chunk in chunks)
+        yield from map(run, starts)
         return
-    map_blocks(kernel, shared, blocks_at(0, 1), 0)  # compile once, before the threads race to
+    for place in range(0 if layout.wide else len(copies)):  # a wide chunk has no empty run
+        call(place, 0, 1, 0)  # compile once, before the threads race to
     pending: deque[Future[tuple[slice, Any]]] = deque()
-    for chunk in chunks:
-        pending.append(_pool(workers).submit(run, *chunk))
+    for start in starts:
+        pending.append(_pool(workers).submit(run, start))
         if len(pending) > 2 * workers:
             yield pending.popleft().result()
     yield from (future.result() for future in pending)
+
+
+def full_load(kernel: Kernel) -> int:
+    """The fewest scenarios that give every thread a whole chunk."""
+    layout = current_layout()
+    return kernel.block * layout.capacity(kernel.capacity) * layout.threads
 
 
 @cache
@@ -98,8 +110,8 @@ def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
 
 
 @cache
-def _compiled(quickly: bool) -> Any:
-    return tuned_jit(_map_blocks, static_argnums=0, quickly=quickly)
+def _compiled(quickly: bool, wide: bool) -> Any:
+    return tuned_jit(_vmap_blocks if wide else _map_blocks, static_argnums=0, quickly=quickly)
 
 
 def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:
@@ -113,3 +125,8 @@ def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> 
     capacity = len(jax.tree.leaves(columns)[0])
     empty = jax.tree.map(lambda one: jnp.zeros((capacity, *one.shape), one.dtype), jax.eval_shape(solve, count))
     return jax.lax.fori_loop(0, count, store, empty)
+
+
+def _vmap_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:
+    """One wide batch. Each block keeps its own steps, so that the numbers are those of a CPU."""
+    return jax.vmap(lambda block: kernel(shared, block))(columns)

@@ -1,0 +1,29 @@
+"""Where batches run, and in what shape."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from menjax._runtime import cores
+
+# An accelerator takes this many times a CPU's chunk: 32,768 scenarios of a sweep, or 128 starts of a fit.
+WIDENING = 16
+
+
+class Layout(NamedTuple):
+    devices: tuple[Any, ...]
+    threads: int
+    wide: bool  # the blocks of a chunk run all at once, not one after another
+
+    def capacity(self, blocks: int) -> int:
+        """The blocks in a chunk, for a kernel that takes so many on a CPU."""
+        return blocks * WIDENING if self.wide else blocks
+
+
+def on_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def current_layout() -> Layout:
+    devices, wide = tuple(jax.local_devices()), on_accelerator()
+    return Layout(devices, len(devices) if wide else max(cores(), len(devices)), wide)
