@@ -29,6 +29,8 @@ def side_by_side(model: Model, cases: Cases) -> Cases:
     totals = {
         name: spread(name).sum(axis=1, skipna=False) for name in ("cases", "deaths", "population") if name in table
     }
+    if "population" in table:
+        _check_sizes(model._strata, spread("population").mean())
     wide = pd.concat([pd.DataFrame(totals), spread("cases")], axis=1).reset_index()
     if ((wide["start"].shift(-1) - wide["end"]).dropna() != pd.Timedelta(days=1)).any():
         raise InputError("The groups' periods do not line up: choose a common span with --from and --to.")
@@ -47,6 +49,16 @@ def group_streams(model: Model, cases: Cases, observe: str) -> tuple[Stream, ...
         Stream(label, "+".join(names[inside]), share=float(strata.shares[inside].sum()))
         for label, inside in zip(labels, members, strict=True)
     )
+
+
+def _check_sizes(strata: Strata, people: pd.Series) -> None:
+    expected = _members(strata, list(people.index)) @ strata.shares
+    for name, found, share in zip(people.index, people / people.sum(skipna=False), expected, strict=True):
+        if abs(found / share - 1) > 0.1:
+            raise InputError(
+                f"The data put {found:.1%} of the people in {name!r}, and the model {share:.1%}: give the model "
+                "these `sizes` (or this --pyramid), or drop the population column."
+            )
 
 
 def _members(strata: Strata, labels: list[str]) -> np.ndarray:

@@ -22,14 +22,17 @@ class Dosing(Event):
     coverage: Any  # of each compartment, by the end of the campaign
     pulses: int
 
+    def chances(self, progress: Any) -> jax.Array:
+        """The share of each compartment that this pulse reaches."""
+        # No one is dosed twice in a round, so each pulse moves a larger share of those who are left.
+        left = 1 - self.coverage * (progress - 1 / self.pulses) if self.moves else 1.0
+        return self.coverage * (jnp.sign(progress) / self.pulses) / left
+
     def apply(self, compartments: tuple[str, ...], y: jax.Array, progress: Any) -> tuple[jax.Array, Any]:
         """The state afterwards, and the doses. `progress` is 0 when it is not this event's turn."""
-        each = self.coverage * (jnp.sign(progress) / self.pulses)
         if not self.moves:
-            return y, (each * y).sum()
-        # No one is dosed twice in a round, so each pulse is a larger share of those who are left.
-        left = 1 - self.coverage * (progress - 1 / self.pulses)
-        moved = jnp.where(np.isin(compartments, list(self.moves)), each / left * y, 0.0)
+            return y, (self.chances(progress) * y).sum()
+        moved = jnp.where(np.isin(compartments, list(self.moves)), self.chances(progress) * y, 0.0)
         moved -= jax.lax.stop_gradient(moved - jnp.minimum(moved, jnp.maximum(y, 0.0)))  # rounding, at full coverage
         sources = [[compartments.index(a) for a, b in self.moves.items() if b == name] for name in compartments]
         most = max(map(len, sources))

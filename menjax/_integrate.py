@@ -93,11 +93,10 @@ def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution
 
     def advance(carry: Any, stretch: Stretch) -> Any:
         y, counts, probe, peaks, status, step = carry
-        y, doses = apply_events(job.model, p, y, stretch.shares)
+        now = p.replace(**stretch.values)
+        y, doses = apply_events(job.model, now, y, stretch.shares)
         z = jnp.concatenate([y, jnp.zeros_like(counts)])
-        (z, probe), found, status, step = _cross(
-            job, p.replace(**stretch.values), stretch, (z, probe), atol, status, step
-        )
+        (z, probe), found, status, step = _cross(job, now, stretch, (z, probe), atol, status, step)
         y, counts = z[:size], z[size:] + jnp.where(stretch.opens_period, 0.0, counts)
         if DOSES in job.counted:
             counts += by_row(np.equal(job.counted, DOSES).astype(float), counts) * doses[None]

@@ -56,6 +56,16 @@ def check_vaccinable(model: Model) -> None:
         raise InputError(f'{model.name!r} does not say where a dose moves people: give it vaccinated={{"S": "V"}}.')
 
 
+def _population_vaccinated(model: Model) -> np.ndarray:
+    """1 for each compartment that flows join to those that a dose moves: in `hajj`, one country's pilgrims."""
+    links = [(route.source, route.target) for route in model.routes.values() if route.source and route.target]
+    members, size = {*model.vaccinated, *model.vaccinated.values()}, 0
+    while len(members) > size:
+        size = len(members)
+        members |= {end for link in links if members.intersection(link) for end in link}
+    return np.array([model._has_field or name in members for name in model.compartments], dtype=float)
+
+
 class Programme:
     """Gathers interventions, and then builds the model. Doses that would protect before `earliest` do so then."""
 
@@ -108,7 +118,7 @@ class Programme:
     def time(self, when: Any, otherwise: float = 0.0) -> float:
         if when is None or isinstance(when, float):
             if when is not None and self.dates_only:
-                raise InputError(f"The data have dates, so give a date such as 2024-02-05, not {when:g}.")
+                raise InputError(f"The run has a calendar, so give a date such as 2024-02-05, not {when:g}.")
             return otherwise if when is None else when
         if self.clock is None:
             raise InputError(f"The model has no calendar: give a time in {self.model.time_unit}s, or give an `origin`.")
@@ -153,9 +163,11 @@ class Programme:
         offsets = (rounds + (np.arange(pulses) + 0.5) / pulses * campaign.duration).ravel() * self.day
         progress = np.tile(np.arange(1, pulses + 1) / pulses, campaign.rounds)
 
+        reached = _population_vaccinated(model)
+
         def events(p: Parameters) -> list[Event]:
             by_stratum = jnp.stack([jnp.asarray(p.get(name, 0.0), dtype=float) for name in names.values()]) * in_range
-            coverage = jnp.tile(by_stratum, len(model.compartments) // len(by_stratum))
+            coverage = jnp.tile(by_stratum, len(reached) // len(by_stratum)) * reached
             given, protected = (p[start] + offsets + wait * self.day for wait in (0.0, campaign.delay))
             given, protected = (jnp.where(times < self.earliest, self.earliest, times) for times in (given, protected))
             dosing = partial(Dosing, share=progress, pulses=pulses)
@@ -213,8 +225,8 @@ class Programme:
     def _change(self, change: Change) -> dict[str, str]:
         name, stem, relative = change.parameter, self._stem("change"), change.factor is not None
         check_names("parameter", [name], self.model.declared, "a change")
-        if name in (*self.model._only_in_start, self.model.vaccine_take if self._events else None):
-            raise InputError(f"{name!r} acts only on the start or on a campaign's doses, so it cannot change in a run.")
+        if name in self.model._only_in_start:
+            raise InputError(f"{name!r} only sets the initial state, so it cannot change in a run: set it instead.")
         amount: Any = change.factor if relative else change.value
         declared = self.model.declared[name]
         declared.domain.check(amount * declared.default if relative else amount, f"The changed {name!r}")

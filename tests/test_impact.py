@@ -70,6 +70,14 @@ def test_full_coverage_leaves_no_one_out_and_has_exact_gradients():
     np.testing.assert_allclose(jax.jacfwd(outcome)(x)[0], differences, rtol=1e-5)
 
 
+def test_doses_go_to_one_population_and_take_as_the_schedule_says():
+    hajj = mj.intervene(mj.models.hajj, mj.Campaign(0, 0.5))
+    indonesians = sum(size for name, size in hajj.initial_state().items() if name.endswith("ina"))
+    assert mj.simulate(hajj, None, [0, 1e-9]).incidence("programme_doses")[0] == pytest.approx(indonesians / 2)
+    model = mj.intervene(mj.models.campaign, [mj.Change("sigma", 0.5), mj.Campaign(1e-9, 0.8, delay=0)])
+    assert mj.simulate(model, None, [0, 2e-9]).final.S == pytest.approx(0.6 * model.initial_state().S)
+
+
 @pytest.fixture(scope="module")
 def result():
     scenarios = {

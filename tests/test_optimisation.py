@@ -84,3 +84,11 @@ def test_a_control_for_uncertain_values_minimises_the_mean_cost():
     found = mj.control(sirv, {"efficacy_carriage": (0, 1)}, cost, pieces=2, until=10, draws={"beta": [0.2, 0.3, 0.7]})
     np.testing.assert_allclose(found.schedule["efficacy_carriage"], 0.4, atol=1e-3)
     assert found.costs["value"]["best"] == pytest.approx(10 * np.var([0.2, 0.3, 0.7]), rel=1e-4)
+
+
+def test_a_sharing_knows_the_baseline_and_cannot_outlast_the_span():
+    model, covered = mj.stratify(sirv, places=["a", "b"], mixing=np.eye(2)), mj.Campaign(0, {"a": 1})
+    found = mj.allocate(model, mj.Campaign(5, 0.9), 5000, baseline=covered, until=200, curve=[])
+    assert found.strata["doses"].tolist() == pytest.approx([0, 5000], abs=1)
+    with pytest.raises(mj.InputError, match="all its doses"):
+        mj.allocate(model, mj.Campaign(5, 0.9, duration=120), 5000, until=60)

@@ -26,7 +26,8 @@ def equilibria(
     """Every equilibrium with no negative compartment that Newton's method finds from many starts, stable or not.
 
     The disease-free one comes first, and the rest by their number of infected. Conserved totals are those of
-    `initial`, or of the model's own start. Rates that vary are treated as in `r0`. The result has no fixed size, so
+    `initial`, or of the model's own start. Models of over 12 compartments get only a share of the `starts`.
+    Rates that vary are treated as in `r0`. The result has no fixed size, so
     this does not work under JAX transformations; `equilibrium` does.
 
     >>> import menjax as mj
@@ -40,7 +41,7 @@ def equilibria(
         warnings.warn(message, MenjaxWarning, stacklevel=2)
     if not states:
         return []
-    jacobians = system.field(np.resize(states, (BATCH, len(model.compartments)))).by_state
+    jacobians = system.field(np.resize(states, (system.batch, len(model.compartments)))).by_state
     return [describe(system, y, jacobian) for y, jacobian in zip(states, jacobians, strict=False)]
 
 
@@ -68,34 +69,49 @@ def search(system: System, starts: int = BATCH, seed: int = 0) -> tuple[list[np.
     on_a_continuum = False
     for _ in range(max(-(-starts // BATCH), 1)):
         with np.errstate(all="ignore"):
-            ys, converged, isolated = _newton(system, _starts(system, rng))
+            ys = _starts(system, rng)
+            ys, converged, isolated = _newton(system, ys if system.batch == BATCH else _relaxed(system, ys))
         on_a_continuum |= bool((converged & ~isolated & ys[:, system.infected].any(1)).any())
         for y in ys[converged & isolated]:
             if not any(np.allclose(y, known, rtol=1e-5, atol=100 * _NOBODY * system.sizes) for known in found):
                 found.append(y)
-    return sorted(found, key=lambda y: y[system.infected].sum())[:BATCH], on_a_continuum
+    return sorted(found, key=lambda y: y[system.infected].sum())[: system.batch], on_a_continuum
 
 
 def _starts(system: System, rng: np.random.Generator) -> np.ndarray:
     """From even shares to ones that differ by nine orders, in populations that disease may have shrunk."""
-    weights = 10 ** -(rng.uniform(0, 1, (BATCH, len(system.sizes))) * rng.choice([1, 2, 4, 9], (BATCH, 1)))
-    return system.spread(weights) * 10 ** -np.maximum(rng.uniform(-2, 2, (BATCH, 1)), 0)
+    weights = 10 ** -(
+        rng.uniform(0, 1, (system.batch, len(system.sizes))) * rng.choice([1, 2, 4, 9], (system.batch, 1))
+    )
+    return system.spread(weights) * 10 ** -np.maximum(rng.uniform(-2, 2, (system.batch, 1)), 0)
+
+
+def _relaxed(system: System, ys: np.ndarray) -> np.ndarray:
+    """Among many compartments a random start is hopeless, so each first follows the dynamics, by implicit steps."""
+    for step in 0.3 * 1.3 ** np.arange(30):
+        value, jacobian, _ = system.field(ys)
+        fastest = np.abs(np.diagonal(jacobian, 0, 1, 2)).max(1)[:, None, None]
+        change = solve_scaled(np.eye(ys.shape[1]) * fastest / step - jacobian, value)
+        ys = np.maximum(np.nan_to_num(ys + change), 0.3 * ys)
+    return ys
 
 
 def _newton(system: System, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     infected, floor = system.infected, _NOBODY * system.sizes
     # Half of the starts solve the infected equations per infected person, which removes the disease-free root.
-    deflated = np.arange(BATCH) % 2 == 0
+    deflated = np.arange(system.batch) % 2 == 0
     for iteration in range(_ITERATIONS):
         value, jacobian, _ = system.equations(ys)
         if iteration < _ITERATIONS - 20:
             per_person = value[:, infected] / ys[:, infected].sum(1, keepdims=True) * deflated[:, None]
-            jacobian[np.ix_(np.arange(BATCH), infected, infected)] -= per_person[:, :, None]
+            jacobian[np.ix_(np.arange(system.batch), infected, infected)] -= per_person[:, :, None]
         scales = ys + floor
         step = -scales * solve_scaled(jacobian * scales[:, None, :], value)
         converged = (np.abs(step) <= 1e-8 * ys + 0.1 * floor).all(1)
         ys = np.clip(np.nan_to_num(ys + step), 0.05 * ys, 1e3 * scales)  # never negative, and no wild leaps
         ys = np.maximum(ys, 1e-8 * floor)
+        if converged.all():
+            break
     ys = np.where(ys < floor, 0.0, ys)
     value, jacobian, _ = system.equations(ys)
     sizes = np.where(ys > 0, ys, 1e-6 * system.sizes)

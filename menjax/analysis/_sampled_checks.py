@@ -16,7 +16,7 @@ from menjax._parameters import Parameters
 from menjax.analysis._disease_free import disease_free
 from menjax.analysis._rates import steady_rates
 from menjax.analysis._structure import same_population
-from menjax.analysis._system import BATCH, System
+from menjax.analysis._system import System
 
 _ROUNDING = 1e-12
 
@@ -91,7 +91,7 @@ def check_castillo_chavez(model: Model, p: Values | None = None, *, samples: int
     check_count("samples", samples, 1, 10**6)
     system, rng, condition = System(model, p), np.random.default_rng(seed), "A Z - G(X, Z) >= 0 (Castillo-Chavez)"
     free, infected = np.array(list(disease_free(model, system.p).values())), system.infected
-    linear = system.field(np.tile(free, (BATCH, 1))).by_state[0][np.ix_(infected, infected)]
+    linear = system.field(np.tile(free, (system.batch, 1))).by_state[0][np.ix_(infected, infected)]
     members = same_population(model).astype(float)
     closed = np.isclose(members @ system.conserved.T @ system.conserved, members).all(1)
     shrunk = np.where(closed, 1.0, np.minimum(rng.uniform(0, 2, (samples, 1)), 1.0))

@@ -18,6 +18,7 @@ from menjax.analysis._rates import positions, steady_rates
 from menjax.analysis._structure import same_population
 
 BATCH = 256
+_LARGE = 12  # compartments
 
 
 class Slopes(NamedTuple):
@@ -29,7 +30,7 @@ class Slopes(NamedTuple):
 
 
 class System:
-    """A model at given parameters. States are rows, and come one at a time or `BATCH` at a time."""
+    """A model at given parameters. States are rows, and come one at a time or `batch` at a time."""
 
     def __init__(self, model: Model, p: Values | None, initial: Values | None = None) -> None:
         self.model, self.p = model, resolve(model, p)
@@ -41,6 +42,7 @@ class System:
         self.initial = None if initial is None else model.initial_state(self.p, initial)
         self.start = model.initial_state(self.p, initial)
         self.values = np.array(list(self.p.values()))
+        self.batch = BATCH if len(model.compartments) <= _LARGE else max(640 // len(model.compartments), 4)
         self.infected = positions(model, model.infected)
 
     def at(self, name: str, value: float) -> "System":
@@ -76,7 +78,9 @@ class System:
     @cached_property
     def conserved(self) -> np.ndarray:
         """Orthonormal rows, each a weighted total that never changes."""
-        jacobians = self.field(self.spread(np.random.default_rng(0).uniform(0.2, 1, (BATCH, len(self.sizes))))).by_state
+        jacobians = self.field(
+            self.spread(np.random.default_rng(0).uniform(0.2, 1, (self.batch, len(self.sizes))))
+        ).by_state
         columns = np.hstack(list(np.nan_to_num(jacobians[:16])))
         columns = columns / np.maximum(np.abs(columns).max(0), 1e-300)
         return scipy.linalg.null_space(columns.T, 1e-13).T

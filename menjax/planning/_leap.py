@@ -87,7 +87,6 @@ class Leaper:
         (sources, targets), (entering, diverting), size = network.ends, network.routine, len(model.compartments)
         self._net = _sums(targets, size) - _sums(sources, size)
         self._arrivals = _sums(np.where(entering, targets, -1), size)
-        self._diverted = _sums(np.where(diverting, sources, -1), size)
         self._exits, self._routine = _Competing(network.exits, sources), _Competing(np.flatnonzero(diverting), sources)
         self._inflows = np.flatnonzero(sources < 0)
         self._doses = network.names.index(DOSES) if DOSES in network.names else None
@@ -117,9 +116,9 @@ class Leaper:
         values, period = self._values.copy(), np.zeros(len(self.draws), int)
         with progress_bar("Simulating", len(starts), None) as advance:
             for i in range(len(starts)):
-                self._apply_events([share[i] for share in cut.shares])
                 for name, scheduled in cut.values.items():
                     values[list(self.model.declared).index(name)] = scheduled[i]
+                self._apply_events([share[i] for share in cut.shares], values)
                 self._cross(starts[i, self.draws], ends[i, self.draws], values[:, self.draws])
                 due = np.flatnonzero(period_ends[np.minimum(period, len(ts) - 2), self.draws] == i)
                 period[due] += 1
@@ -190,8 +189,6 @@ class Leaper:
         moves[self._inflows] = rng.poisson(means[self._inflows])
         if len(routine):
             arriving = self._arrivals @ means
-            if (self._diverted @ means > arriving * (1 + 1e-9) + 1e-12).any():
-                raise InputError("Routine doses reach more people than arrive: give all the routines in one list.")
             self._routine.draw(rng, self._arrivals @ moves, means, arriving, moves)
             moves[self._doses] += moves[routine].sum(0)
         self.people += self._net @ moves
@@ -199,10 +196,10 @@ class Leaper:
         if self.flowed.max() > 2**53:
             raise SolveError("A run failed: it has more people than can be counted. Check the births, or stop sooner.")
 
-    def _apply_events(self, shares: list[np.ndarray]) -> None:
+    def _apply_events(self, shares: list[np.ndarray], values: np.ndarray) -> None:
         if not any(share.any() for share in shares):
             return
-        index, chances = self.model.compartments.index, event_chances(self.network, self._values, shares)
+        index, chances = self.model.compartments.index, event_chances(self.network, values, shares)
         for event, share, by_draw in zip(self._events, shares, chances, strict=True):
             if not share.any():
                 continue

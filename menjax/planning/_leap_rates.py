@@ -105,9 +105,7 @@ def event_chances(network: Network, values: jax.Array, shares: list[jax.Array]) 
     """For each event, the chance that it reaches a person in each compartment."""
 
     def chance(event: Any, share: Any) -> jax.Array:
-        if isinstance(event, Dosing):
-            left = 1 - event.coverage * (share - 1 / event.pulses) if event.moves else 1.0
-            share = event.coverage * jnp.sign(share) / event.pulses / left
+        share = event.chances(share) if isinstance(event, Dosing) else share
         return jnp.broadcast_to(share, (len(network.model.compartments),))
 
     def chances(p: Parameters, shares: list[Any]) -> list[jax.Array]:
