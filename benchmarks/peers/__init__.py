@@ -1,0 +1,1 @@
+"""For each piece of work: `PEERS`, a tight `truth`, and the `errors` of an answer against it."""
