@@ -3,12 +3,14 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from menjax._cluster import mapper
 from menjax._errors import InputError, MenjaxWarning, SolveError, as_names, check_names
 from menjax._model import Model
 from menjax._progress import progress_bar
@@ -88,6 +90,7 @@ def fit_districts(
     shared: str | Iterable[str] = (),
     pooled: str | Iterable[str] = (),
     progress: bool | None = None,
+    client: Any = None,
     **options: Any,
 ) -> DistrictFits:
     """Fit each group of the data, compiling once. A district with too few counts, or none but zeros, is skipped.
@@ -99,6 +102,7 @@ def fit_districts(
         shared: Estimated values that are the same in every district.
         pooled: Those that differ between districts by a spread that is estimated too. The rest are separate.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
+        client: A Dask `Client`, or its scheduler's address, to run on. It needs the extra `cluster`.
         **options: As for `fit`, except `surveys` and `warm_start`. For over 20 districts, "auto" draws by refits.
     """
     effort = Effort(**{key: options.pop(key) for key in vars(Effort()) if key in options})
@@ -112,30 +116,43 @@ def fit_districts(
     kinds = _read_kinds(first, as_names(shared), as_names(pooled), len(tasks))
     rngs = {name: np.random.default_rng([effort.seed, *name.encode()]) for name in tasks}
 
-    with progress_bar("Fitting districts", 2 * len(tasks), progress) as advance:
-        compile_side_by_side(first)
+    with mapper(client) as run, progress_bar("Fitting districts", 2 * len(tasks), progress) as advance:
+        if client is None:
+            compile_side_by_side(first)
         ends: dict[str, Ends] = {}
-        for name, task in tasks.items():
-            ends[name] = search(task, effort, None, rngs[name])
-            if np.isnan(ends[name].loss).all():
+        searches = run(partial(_search, effort), [(task, rngs[name]) for name, task in tasks.items()])
+        for name, (found, rng) in zip(tasks, searches, strict=True):
+            if np.isnan(found.loss).all():
                 skipped[name] = "The model could not be solved from any start."
-                del ends[name]
+            else:
+                ends[name], rngs[name] = found, rng
             advance(1)
         if not ends:
             raise SolveError("The model could not be solved in any district: fit one alone to see why.")
         joint = _join(tasks, ends, kinds, effort) if kinds else None
         fits, strained = {}, tuple(_strained(kinds, joint))
-        for name, found in ends.items():
-            optima = survey_ends(tasks[name], found)
-            # A joint fit converges as a whole.
-            fit = conclude(tasks[name], effort, optima._replace(converged=(joint or optima).converged), rngs[name])
-            notes = (*concerns_in_advance(tasks[name]), *fit.warnings)
-            fits[name] = dataclasses.replace(fit, warnings=(*strained, *notes))
+        finish = partial(_conclude, effort, joint.converged if joint else None)
+        for name, fit in zip(ends, run(finish, [(tasks[name], ends[name], rngs[name]) for name in ends]), strict=True):
+            fits[name] = dataclasses.replace(fit, warnings=(*strained, *fit.warnings))
             advance(1)
     messages = (*strained, *_concerns(fits, skipped, len(strained)))
     for message in messages:
         warnings.warn(message, MenjaxWarning, stacklevel=2)
     return DistrictFits(cases, skipped, _common(first, kinds, joint), messages, fits)
+
+
+def _search(effort: Effort, district: tuple[Task, np.random.Generator]) -> tuple[Ends, np.random.Generator]:
+    """The generator comes back too, since a worker advances only its own copy."""
+    task, rng = district
+    return search(task, effort, None, rng), rng
+
+
+def _conclude(effort: Effort, converged: bool | None, district: tuple[Task, Ends, np.random.Generator]) -> Fit:
+    """`converged` is that of a joint fit, which converges as a whole."""
+    task, ends, rng = district
+    optima = survey_ends(task, ends)
+    fit = conclude(task, effort, optima if converged is None else optima._replace(converged=converged), rng)
+    return dataclasses.replace(fit, warnings=(*concerns_in_advance(task), *fit.warnings))
 
 
 def _tasks(

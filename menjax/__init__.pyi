@@ -57,6 +57,7 @@ from .analysis._sampled_checks import check_positivity as check_positivity
 from .analysis._sensitivity import sensitivity as sensitivity
 from .analysis._stability import Equilibrium as Equilibrium
 from .analysis._sweep import sweep as sweep
+from .analysis._sweep_store import open_sweep as open_sweep
 from .fitting._compare import compare as compare
 from .fitting._districts import DistrictFits as DistrictFits
 from .fitting._districts import fit_districts as fit_districts

@@ -4,7 +4,8 @@ import datetime
 import math
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,7 +27,7 @@ def check_writable(path: Path, *, folder: bool = False) -> None:
 
 def write_files(contents: Mapping[Path, str | bytes]) -> None:
     """Write every file beside its destination first, and only then put them all in place."""
-    drafts = {path: path.with_name(f".{uuid.uuid4().hex}.tmp") for path in contents}
+    drafts = {path: _draft_of(path) for path in contents}
     try:
         for path, content in contents.items():
             check_writable(path)
@@ -35,21 +36,51 @@ def write_files(contents: Mapping[Path, str | bytes]) -> None:
         for path, draft in drafts.items():
             draft.replace(path)
     except OSError as error:
-        raise InputError(f"Cannot write {path} ({error.strerror}): close it, free space or write elsewhere.") from None
+        raise _unwritable(path, error) from None
     finally:
         for draft in drafts.values():
             if draft.exists():
                 draft.unlink()
 
 
-def csv_text(table: "pd.DataFrame") -> str:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a draft to write bit by bit, which becomes `path` if nothing fails."""
+    check_writable(path)
+    draft = _draft_of(path)
+    try:
+        with writing_to(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield draft
+            draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _unwritable(path, error) from None
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.tmp")
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(f"Cannot write {path} ({error.strerror or error}): close it, free space or write elsewhere.")
+
+
+def csv_text(table: "pd.DataFrame", header: bool = True) -> str:
     """A table as CSV, with text that a spreadsheet would run as a formula marked as text."""
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
     safe = table.apply(lambda column: column.map(as_text) if column.dtype.kind == "O" else column)
-    return safe.rename(columns=as_text).to_csv(index=False, float_format="%.12g", lineterminator="\n")
+    return safe.rename(columns=as_text).to_csv(index=False, header=header, float_format="%.12g", lineterminator="\n")
 
 
 def plain(value: Any) -> Any:

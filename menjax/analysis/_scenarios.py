@@ -35,6 +35,12 @@ class Scenarios:
         indices = dict(zip(self.axes, np.unravel_index(rows, self.shape), strict=True))
         return {name: values[indices[dim]] for name, (dim, values) in self.coordinates.items()}
 
+    def part(self, rows: range) -> tuple["Scenarios", range]:
+        """Some rows, in the smaller form to send: the grid and their place in it, or a list of them alone."""
+        if sum(len(values) for _, values in self.coordinates.values()) <= len(rows) * len(self.coordinates):
+            return self, rows
+        return Scenarios({"scenario": self.columns_at(np.arange(rows.start, rows.stop))}), range(len(rows))
+
 
 def read_scenarios(
     model: Model, p: Parameters, initial: Values | None, vary: Mapping[str, Any] | None, listed: Any

@@ -21,6 +21,7 @@ def districts(
     population_of: PopulationOf = None,
     shared: Annotated[list[str] | None, Option(metavar="NAME,NAME", help="The same in every district.")] = None,
     pooled: Annotated[list[str] | None, Option(metavar="NAME,NAME", help="Alike, by an estimated spread.")] = None,
+    scheduler: options.Scheduler = None,
     *,
     estimating: Estimating,
     reading: Reading,
@@ -35,7 +36,9 @@ def districts(
     counts, model = reading.read(file), estimating.named(estimating.model)
     given = estimating.arguments(model) | {"population": populations(counts, estimating.population, population_of)}
     options.say(f"Fitting {model.name} to each district...")
-    fits = mj.fit_districts(model, counts, shared=names(shared) or (), pooled=names(pooled) or (), **given)
+    fits = mj.fit_districts(
+        model, counts, shared=names(shared) or (), pooled=names(pooled) or (), client=scheduler, **given
+    )
     folders = _folders(fits)
     files: dict[str, Any] = {
         "report.html": districts_html(fits),

@@ -7,7 +7,8 @@ from typer import Argument, Option
 
 import menjax as mj
 from menjax._errors import InputError, SolveError
-from menjax._files import csv_text, write_files
+from menjax._files import csv_text
+from menjax.cli import _datasets as datasets
 from menjax.cli import _model_options as shared
 from menjax.cli import _options as options
 
@@ -81,32 +82,39 @@ def sweep(
     dt: options.Step = None,
     max_steps: options.MaxSteps = 20_000,
     out: shared.DatasetFile = None,
+    store: Annotated[Path | None, Option(metavar="DIR", help="Keep results here as they come, and resume.")] = None,
+    scheduler: options.Scheduler = None,
     plot: shared.Plot = None,
     *,
     choosing: shared.Choosing,
 ) -> None:
     """Run a model over a grid of values, or map its R0."""
-    from menjax.analysis._sweep import as_table
+    from menjax.analysis._sweep_request import read_request
+    from menjax.analysis._sweep_result import as_tables
 
     chosen, p = choosing.load(model)
     outputs = shared.names(output)
     if plot and (len(vary) != 2 or "r0" not in (outputs or [])):
         raise InputError("--plot draws a map of R0: give two --vary options, and --output r0.")
     grid = {name: options.number_list(text, f"--vary {name}") for name, text in options.pairs(vary, "--vary").items()}
-    result = mj.sweep(
-        chosen,
-        p,
-        vary=grid,
-        ts=shared.sweep_times(until, every, outputs),
-        initial=options.numbers(initial, "--initial") or None,
-        outputs=outputs,
-        solver=solver,
-        dt=dt,
-        max_steps=max_steps,
-    )
+    given: dict[str, Any] = {
+        "vary": grid,
+        "ts": shared.sweep_times(until, every, outputs),
+        "initial": options.numbers(initial, "--initial") or None,
+        "outputs": outputs,
+        "solver": solver,
+        "dt": dt,
+        "max_steps": max_steps,
+    }
+    if out is not None:
+        datasets.check_room(out, store, *read_request(chosen, p, **given))
+    result = mj.sweep(chosen, p, store=store, client=scheduler, **given)
     if "r0" in result.data_vars:
         shared.note_time_treatment(chosen)
-    _deliver(result, lambda: as_table(result), out)
+    if store is not None:
+        options.say(f"The sweep is complete in {store}")
+    if out is not None or store is None:
+        datasets.deliver(result, as_tables(result), out)
     if result["status"].all():
         raise SolveError("Every scenario failed: run one with `menjax simulate` to see why.")
     shared.draw(plot, lambda: mj.plot.r0_map(result))
@@ -150,17 +158,9 @@ def ensemble(
     if result.runs["status"].all():
         raise SolveError("Every run failed: run one with `menjax simulate` to see why.")
     bands = result.bands().assign_attrs(result.runs.attrs, died_out=result.died_out)
-    _deliver(bands, lambda: bands.to_dataframe(["time", "quantile"]).reset_index(), out)
+    datasets.deliver(bands, [bands.to_dataframe(["time", "quantile"]).reset_index()], out)
     options.say(f"Infection died out in {result.died_out:.1%} of the runs.")
     shared.draw(plot, lambda: mj.plot.ensemble(result))
 
 
 COMMANDS = (models, simulate, sweep, ensemble)
-
-
-def _deliver(dataset: Any, table: Any, out: Path | None) -> None:
-    if out is not None and out.suffix.lower() == ".nc":
-        write_files({out: bytes(dataset.to_netcdf(engine="scipy"))})
-        options.say(f"Wrote {out}")
-    else:
-        options.deliver(csv_text(table()), out)

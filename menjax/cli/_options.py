@@ -26,6 +26,7 @@ Solver = Annotated[str | None, Option(metavar="NAME", help="explicit, stiff or r
 Step = Annotated[float | None, Option(help="The step of rk4.")]
 MaxSteps = Annotated[int, Option(help="About how many solver steps to allow in a period.")]
 OutFolder = Annotated[Path, Option(metavar="DIR", help="The folder for the results.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 Time = Annotated[list[str] | None, Option(metavar="COLUMN", help="The column of periods. Repeat for year and week.")]

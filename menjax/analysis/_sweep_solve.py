@@ -1,0 +1,95 @@
+"""Solving a range of a sweep's scenarios on this machine."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from menjax._batch import Kernel, map_chunks
+from menjax._integrate import Job, Method, integrate
+from menjax._model import Model
+from menjax._named import as_array
+from menjax._stepping import OK, TOO_MANY_STEPS
+from menjax.analysis._r0_kernel import Reproduction
+from menjax.analysis._scenarios import Scenarios
+from menjax.analysis._sweep_request import AXES, SWEEP_STATUS, Output, Request
+from menjax.analysis._varied import varied
+
+_VALUES_IN_CHUNK = 2**21
+
+
+def kernels(request: Request) -> list[Kernel]:
+    """Each makes one pass over the scenarios."""
+    solved = tuple((name, output) for name, output in request.outputs.items() if output.kind != "r0")
+    runs: list[Kernel] = [Run(request.model, request.method, solved, len(request.times))] if solved else []
+    return [*runs, Reproduction(request.model)] if len(solved) < len(request.outputs) else runs
+
+
+def solve(
+    request: Request, table: Scenarios, rows: range, advance: Callable[[int], None] = lambda done: None
+) -> dict[str, np.ndarray]:
+    """Each output and the status, with scenarios on the first axis."""
+    arrays = {name: np.zeros(len(rows), row) for name, row in request.rows.items()}
+    shared, status = (request.p, request.initial, request.times), arrays["status"]
+
+    def fill(kernel: Kernel, only: np.ndarray | None = None) -> None:
+        def chosen(some: Any) -> Any:
+            return some if only is None else only[some]
+
+        size = len(rows if only is None else only)
+        for some, results in map_chunks(kernel, shared, lambda i: table.columns_at(rows.start + chosen(i)), size):
+            for name, values in results.items():
+                arrays[name][chosen(some)] = values.T
+            advance(some.stop - some.start if only is None else 0)
+
+    for kernel in kernels(request):
+        fill(kernel)
+        if isinstance(kernel, Run) and kernel.method.solver == "explicit" and (status == TOO_MANY_STEPS).any():
+            stiff = dataclasses.replace(kernel, method=dataclasses.replace(kernel.method, solver="stiff"))
+            fill(stiff, np.flatnonzero(status == TOO_MANY_STEPS))
+    for name, output in request.outputs.items():
+        if output.kind == "r0":
+            status[(status == OK) & np.isnan(arrays[name])] = SWEEP_STATUS.index("no r0")
+    return arrays
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Model
+    method: Method
+    outputs: tuple[tuple[str, Output], ...]
+    times: int
+
+    @property
+    def block(self) -> int:
+        return self.method.block
+
+    @property
+    def capacity(self) -> int:
+        values = self.block * sum(self.times if output.kind in AXES else 1 for _, output in self.outputs)
+        return int(np.clip(_VALUES_IN_CHUNK // values, 1, 32))
+
+    def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        model = self.model
+        p, y0, ts = varied(model, self.block, shared, columns)
+        job = Job(
+            model, self.method, self._sources("cumulative", "incidence", "integral"), self._sources("peak", "peak_time")
+        )
+        solution = integrate(job, p, as_array(y0), ts)
+
+        def read(kind: str, of: str) -> jax.Array:
+            if kind in ("final", "trajectory"):
+                states = solution.states[:, model.compartments.index(of)]
+                return states[-1] if kind == "final" else states
+            if kind in ("cumulative", "incidence", "integral"):
+                counts = solution.counts[:, job.counted.index(of)]
+                return counts if kind == "incidence" else counts.sum(0)
+            return (solution.peaks.size if kind == "peak" else solution.peaks.time)[job.watched.index(of)]
+
+        return {name: read(*output) for name, output in self.outputs} | {"status": solution.status}
+
+    def _sources(self, *kinds: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(output.of for _, output in self.outputs if output.kind in kinds))
