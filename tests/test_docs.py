@@ -15,6 +15,7 @@ import menjax as mj
         "docs/models.md",
         "docs/planning.md",
         "docs/running.md",
+        "docs/scale.md",
         "docs/strata.md",
         "docs/stochastic.md",
         "examples/own_model.py",

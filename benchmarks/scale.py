@@ -1,0 +1,49 @@
+"""The reference sweep at two sizes, ten times apart, through `menjax sweep --store --out`: time and peak memory.
+
+python benchmarks/scale.py [SCENARIOS] [nc|csv]    # by default 10,000,000 and nc
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from sweep import DAYS, Y0, with_scipy
+
+import menjax as mj
+
+PHIS = 1000
+MAX_BYTES, MAX_RATIO, MAX_ERROR = 2e9, 11, 1e-6
+
+
+def measure(scenarios: int, suffix: str) -> tuple[float, float, float]:
+    """Seconds and peak bytes of the whole process, and the worst relative error of a sample."""
+    with tempfile.TemporaryDirectory() as folder:
+        store = Path(folder, "store")
+        command = [sys.executable, "-m", "menjax", "sweep", "mena", "--preset=published", f"--until={DAYS}"]
+        command += [f"--vary=phi=0:0.05:{PHIS}", f"--vary=nu=0:1:{scenarios // PHIS}", "--output=cases"]
+        command += [f"--initial={name}={size}" for name, size in zip("SVCI", Y0, strict=False)]
+        start = time.perf_counter()
+        process = subprocess.Popen([*command, f"--store={store}", f"--out={folder}/sweep.{suffix}"])
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        if status:
+            sys.exit("The sweep failed.")
+        cases = mj.open_sweep(store)["cases"]
+        sample = [cases[np.unravel_index(i, cases.shape)] for i in np.linspace(0, cases.size - 1, 50, dtype=int)]
+        errors = [float(one) / with_scipy(np.array([one.phi, one.nu]), 1e-12) - 1 for one in sample]
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), np.abs(errors).max()
+
+
+if __name__ == "__main__":
+    largest, suffix = int(float([*sys.argv[1:], 1e7][0])), [*sys.argv[2:], "nc"][0]
+    measure(2 * PHIS, suffix)  # fills the compile cache, whose cost would flatter the ratio
+    rows = {size: measure(size, suffix) for size in (largest // 10, largest)}
+    for size, (seconds, peak, error) in rows.items():
+        print(f"{size:>12,} scenarios {seconds:7.1f} s {peak / 1e9:6.2f} GB   error {error:.0e}")
+    (short, *_), (long, peak, error) = rows.values()
+    print(f"Ten times the scenarios take {long / short:.1f} times as long")
+    sys.exit(not (long / short <= MAX_RATIO and peak < MAX_BYTES and error < MAX_ERROR))
