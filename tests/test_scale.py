@@ -196,6 +196,23 @@ def test_no_scheduler_and_no_dask_are_clear_errors(source, tiny, monkeypatch, me
             mj.sweep(tiny, **SWEEP, client=address)
 
 
+# First of those on the cluster, so that only the survivor compiles for the rest.
+def test_a_sweep_agrees_although_a_worker_is_killed(tiny, local, client, tmp_path, monkeypatch):
+    pids, append = client.run(os.getpid), _sweep_store.Store.append
+
+    def append_and_kill(store, arrays):
+        if not store.done:
+            os.kill(pids[max(pids, key=lambda worker: len(client.has_what()[worker]))], signal.SIGKILL)
+        append(store, arrays)
+
+    monkeypatch.setattr(_sweep_pieces, "_MAX_VALUES", 512)
+    monkeypatch.setattr(_sweep_store.Store, "append", append_and_kill)
+    xr.testing.assert_identical(mj.sweep(tiny, **SWEEP, store=tmp_path, client=client.scheduler.address), local)
+    assert set(client.nthreads()) != set(pids)
+    listed = {"scenarios": pd.DataFrame({"risk": np.linspace(0, 1, 1500), "S": 10.0}), "vary": None}
+    xr.testing.assert_identical(*(mj.sweep(tiny, **SWEEP | listed, client=each) for each in (None, client)))
+
+
 def test_every_kind_of_model_travels_and_is_unpacked_once(tiny, client):
     def describe(model):
         if not hasattr(model, "mark"):
@@ -210,7 +227,7 @@ def test_every_kind_of_model_travels_and_is_unpacked_once(tiny, client):
             for model, (back, mark) in zip(models, run(describe, models), strict=True):
                 assert back is model and mark[-1] == digests[model]
                 marks.add(mark)
-    assert len(marks) <= 2 * len(models)
+    assert len(marks) <= len(client.nthreads()) * len(models)
 
 
 def test_few_tasks_are_in_flight_and_a_lock_cannot_travel(client):
@@ -221,23 +238,6 @@ def test_few_tasks_are_in_flight_and_a_lock_cannot_travel(client):
             next(run(abs, [threading.Lock()]))
 
 
-def test_a_sweep_agrees_although_a_worker_is_killed(tiny, local, client, tmp_path, monkeypatch):
-    listed = {"scenarios": pd.DataFrame({"risk": np.linspace(0, 1, 1500), "S": 10.0}), "vary": None}
-    xr.testing.assert_identical(*(mj.sweep(tiny, **SWEEP | listed, client=each) for each in (None, client)))
-    pids, append = client.run(os.getpid), _sweep_store.Store.append
-
-    def append_and_kill(store, arrays):
-        if not store.done:
-            os.kill(pids[max(pids, key=lambda worker: len(client.has_what()[worker]))], signal.SIGKILL)
-        append(store, arrays)
-
-    monkeypatch.setattr(_sweep_pieces, "_MAX_VALUES", 512)
-    monkeypatch.setattr(_sweep_store.Store, "append", append_and_kill)
-    xr.testing.assert_identical(mj.sweep(tiny, **SWEEP, store=tmp_path, client=client.scheduler.address), local)
-    assert set(client.nthreads()) != set(pids)
-
-
-# Last, so that only the surviving worker compiles a fit.
 @pytest.mark.filterwarnings("ignore:The fits of:menjax.MenjaxWarning")
 def test_districts_agree_and_keep_the_callers_model(tiny, client, tmp_path):
     weeks = pd.date_range("2022-01-03", periods=8, freq="7D")
