@@ -8,7 +8,7 @@ from menjax._files import csv_text, replacing
 from menjax._room import check_disk
 from menjax.cli import _options as options
 
-_MAX_CLASSIC_BYTES = 2**30  # SciPy's writer holds a copy of it all
+_MAX_CLASSIC_BYTES = 700 * 2**20  # SciPy's writer holds a copy of it all
 _CELL_BYTES = 14  # of a number in CSV
 
 
