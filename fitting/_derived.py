@@ -16,7 +16,7 @@ class Reproduction:
 
     problem: Problem
     capacity: int = 32
-    compile_quickly: bool = True
+    effort: str = "quick"
 
     @property
     def block(self) -> int:

@@ -112,7 +112,7 @@ class _Follow:
     optimizer: Any
     block: int = 1
     capacity: int = 4
-    compile_quickly: bool = True
+    effort: str = "quick"
 
     def __call__(self, shared: int, columns: Any) -> jax.Array:
         inputs, z = jax.tree.map(lambda column: column[..., 0], columns)

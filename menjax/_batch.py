@@ -48,7 +48,7 @@ def map_chunks(
     """
     layout = current_layout()
     block, capacity, devices, workers = kernel.block, layout.capacity(kernel.capacity), layout.devices, layout.threads
-    map_blocks = _compiled(getattr(kernel, "compile_quickly", False), layout.wide)
+    map_blocks = _compiled(getattr(kernel, "effort", "usual"), layout.wide)
     stride = block * min(capacity, math.ceil(size / block / workers))
     starts = range(0, size, stride)
     # Compiled code runs where its arguments are.
@@ -110,8 +110,8 @@ def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
 
 
 @cache
-def _compiled(quickly: bool, wide: bool) -> Any:
-    return tuned_jit(_vmap_blocks if wide else _map_blocks, static_argnums=0, quickly=quickly)
+def _compiled(effort: str, wide: bool) -> Any:
+    return tuned_jit(_vmap_blocks if wide else _map_blocks, static_argnums=0, effort=effort)
 
 
 def _map_blocks(kernel: Kernel, shared: Any, columns: Any, count: jax.Array) -> Any:

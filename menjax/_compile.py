@@ -15,10 +15,10 @@ with jax.ensure_compile_time_eval():
 
 
 def tuned_jit(
-    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), quickly: bool = False
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), effort: str = "usual"
 ) -> Callable[..., Any]:
-    """`quickly` compiles sooner into slower code, for what runs only briefly. Inside a transformation, plain `jit`."""
-    name = f"{function.__module__}.{function.__qualname__} {quickly}"
+    """`effort` is "quick" for what runs briefly, and "thorough" for what runs long. Inside a transformation, `jit`."""
+    name = f"{function.__module__}.{function.__qualname__} {effort}"
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     nested = jax.jit(function, static_argnums=static_argnums)
 
@@ -31,7 +31,7 @@ def tuned_jit(
             return function(*args)
 
         labelled.__name__ = function.__name__ + label
-        return jax.jit(labelled, static_argnums=static_argnums, compiler_options=_options(quickly))
+        return jax.jit(labelled, static_argnums=static_argnums, compiler_options=_options(effort))
 
     @wraps(function)
     def run(*args: Any) -> Any:
@@ -43,11 +43,13 @@ def tuned_jit(
     return run
 
 
-def _options(quickly: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": 1} if quickly else {"xla_cpu_prefer_vector_width": 512}
-    if jax.__version_info__ < (0, 11):  # there the older emitters compile sooner, into code that is no slower
+def _options(effort: str) -> dict[str, Any]:
+    options: dict[str, Any] = (
+        {"xla_backend_optimization_level": 1} if effort == "quick" else {"xla_cpu_prefer_vector_width": 512}
+    )
+    if jax.__version_info__ < (0, 11) and effort != "thorough":  # there the older emitters compile up to twice as soon
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
-quick_jit = partial(tuned_jit, quickly=True)
+quick_jit = partial(tuned_jit, effort="quick")

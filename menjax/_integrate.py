@@ -20,6 +20,7 @@ from menjax._batch import BLOCK
 from menjax._dosing import DOSES
 from menjax._errors import InputError, check_names
 from menjax._fusion import computed_once
+from menjax._long_steps import SwitchingControl, SwitchingRungeKutta
 from menjax._model import SOLVERS, Model
 from menjax._parameters import POSITIVE, Domain, Parameters
 from menjax._rosenbrock import Rodas4
@@ -70,6 +71,7 @@ class Job:
     # too long for its derivatives.
     probe: bool = False
     aligned: bool = False  # the schedules change only at output times, and so need no stops of their own
+    long_steps: bool = False  # see `_long_steps`; not for derivatives or peaks
     change: Any = None  # stands in for `Model._change`, and may couple the scenarios of a block
 
 
@@ -174,6 +176,8 @@ def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, sta
         solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(jnp.minimum(step / longest, cap), 1.0)
         if method.solver == "stiff":
             solver = Rodas4()
+        elif job.long_steps:
+            solver, controller = SwitchingRungeKutta(stepping.TSIT5), SwitchingControl(controller)
     else:
         controller, solver = diffrax.ConstantStepSize(), stepping.UnrolledRungeKutta(stepping.RK4)
         first = (1 + 1e-12) / jnp.maximum(jnp.ceil(longest / method.dt - 1e-9), 1.0)
@@ -197,6 +201,8 @@ def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, sta
             jnp.where(jnp.broadcast_to(length > 0, peak.size.shape), peak.size, -jnp.inf),
             stretch.start + peak.time * length,
         )
+    if isinstance(controller, SwitchingControl):
+        control, _ = control
     if method.dt is None:
         status, step = control.status, jnp.where(longest > 0, control.step * longest, step)
     unfinished = (status == OK) & (solution.result != diffrax.RESULTS.successful)

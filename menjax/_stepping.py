@@ -50,20 +50,29 @@ class UnrolledRungeKutta(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        h, slopes = t1 - t0, [solver_state]
+        states, slopes, error = self.stages(self.tableau, terms, t0, t1, y0, args, solver_state)
+        return states[-1], error, {"y0": y0, "y1": states[-1]}, slopes[-1], diffrax.RESULTS.successful
 
-        def increment(weights: tuple[float, ...]) -> Any:
+    def stages(self, tableau: Tableau, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, first: Any) -> Any:
+        """Each stage's state and slope, and the estimate of the error."""
+        h, states, slopes = t1 - t0, [y0], [first]
+
+        def increment(weights: tuple[Any, ...]) -> Any:
             def combine(*ks: Any) -> Any:
-                first, *rest = (weight * k for weight, k in zip(weights, ks, strict=True) if weight)
+                first, *rest = (w * k for w, k in zip(weights, ks, strict=True) if not isinstance(w, float) or w)
                 return h * sum(rest, first)
 
             return jax.tree.map(combine, *slopes)
 
-        for row, node in zip(self.tableau.rows, self.tableau.nodes, strict=True):
-            y1 = jax.tree.map(jnp.add, y0, increment(row))
-            slopes.append(terms.vf(t0 + node * h, y1, args))
-        error = self.tableau.error and increment(self.tableau.error)
-        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
+        for row, node in zip(tableau.rows, tableau.nodes, strict=True):
+            states.append(jax.tree.map(jnp.add, y0, increment(row)))
+            slopes.append(terms.vf(t0 + node * h, states[-1], args))
+        return states, slopes, tableau.error and increment(tableau.error)
+
+
+def mean_square(rows: jax.Array) -> jax.Array:
+    """A few rows are written out, since a reduction would break up the fused step."""
+    return sum((row**2 for row in rows), jnp.zeros(())) / len(rows) if len(rows) <= 32 else jnp.mean(rows**2, 0)
 
 
 class Control(NamedTuple):
@@ -85,6 +94,9 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
     status: jax.Array
     longest: Any
 
+    def floor(self, taken: jax.Array) -> jax.Array:
+        return jnp.where(taken >= self.budget, 1 / self.budget, _SMALLEST_STEP)
+
     def wrap(self, direction: Any) -> "WorstScenarioControl":
         return self
 
@@ -95,16 +107,14 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any
     ) -> Any:
         def squared(error: Any, before: Any, after: Any, atol: Any) -> Any:
-            ratio = error / (atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after)))
-            # A few rows are written out, since a reduction would break up the fused step.
-            return sum(row**2 for row in ratio) / len(ratio) if len(ratio) <= 32 else jnp.mean(ratio**2, 0)
+            return mean_square(error / (atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))))
 
         parts = jax.tree.leaves(jax.tree.map(squared, y_error, y0, y1_candidate, self.atol))
         errors: Any = jax.lax.stop_gradient(sum(parts[1:], parts[0]))
         errors = jnp.where(jnp.isnan(errors), jnp.inf, errors)
 
         spent = state.taken >= self.budget
-        floor = jnp.where(spent, 1 / self.budget, _SMALLEST_STEP)
+        floor = self.floor(state.taken)
         hopeless = (state.status == OK) & (errors > 1) & (state.step <= floor)
         status = jnp.where(hopeless, jnp.where(spent, TOO_MANY_STEPS, NOT_FINITE), state.status)
         worst = jnp.max(jnp.where(status == OK, errors, 0.0))

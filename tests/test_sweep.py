@@ -7,6 +7,7 @@ from scipy.special import i0e
 from zoo import mass_action, sir, switched, troubled
 
 import menjax as mj
+from menjax._long_steps import STABILISED
 
 
 def test_a_grid_agrees_with_scipy():
@@ -111,3 +112,33 @@ def test_a_short_season_is_not_stepped_over():
 
     result = mj.sweep(sir.replace(flows=flows, period=365), vary={"beta": [0.1]}, until=730, outputs="S")
     assert result["S"][0] == pytest.approx(999 * np.exp(-73 * i0e(300)), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["hajj", "sir"])
+def test_many_r0s_and_elasticities_agree_with_one_at_a_time(name):
+    """hajj has a cycle of infection; sir is closed, and so is handed on to the general method."""
+    model = sir if name == "sir" else mj.models.hajj
+    first, value = next(iter(model.parameters().items()))
+    values = value * np.linspace(0.5, 1.5, 20_000)
+    found = mj.sweep(model, vary={first: values}, outputs=["r0", "elasticities"]).isel({first: -1})
+    p = model.parameters(**{first: values[-1]})
+    expected = {"r0": mj.r0(model, p)} | {f"elasticity_{key}": each for key, each in mj.sensitivity(model, p).items()}
+    np.testing.assert_allclose([found[key] for key in expected], list(expected.values()), rtol=1e-9, atol=1e-12)
+
+
+def test_the_method_of_long_steps_has_order_4_and_its_stable_range():
+    def run(field, y, steps, h):
+        for _ in range(steps):
+            slopes = [field(y)]
+            for row in STABILISED.rows:
+                slopes.append(field(following := y + h * np.tensordot(row, slopes, 1)))
+            y = following
+        return y, h * np.tensordot(STABILISED.error, slopes, 1)
+
+    def circle(y):
+        return np.array([-y[1], y[0]]) / (y @ y)
+
+    errors = [np.abs(run(circle, np.array([1.0, 0]), n, 1 / n)[0] - [np.cos(1), np.sin(1)]).max() for n in (16, 32)]
+    estimates = [np.abs(run(circle, np.array([1.0, 0]), 1, h)[1]).max() for h in (0.02, 0.01)]
+    assert np.log2([errors[0] / errors[1], estimates[0] / estimates[1]]) == pytest.approx([4, 4], abs=0.2)
+    assert np.abs(run(lambda y: -np.linspace(1, 9.3, 99) * y, np.ones(99), 1, 1.0)[0]).max() < 0.71

@@ -24,7 +24,9 @@ def equations(t: Any, y: Any, beta: Any, amplitude: Any, library: Any) -> list[A
     for i, (weights, total) in enumerate(zip((MIXING / SHARES).tolist(), MIXING.sum(1).tolist(), strict=True)):
         carriers, met = (add([w * x for w, x in zip(weights, each, strict=True)]) for each in (infected, sizes))
         exits = P.mu + float(AGEING[i])
-        change, ill = within_group(groups[i], total * transmission * carriers / met, float(INVASION[i]) * invasion, exits)
+        change, ill = within_group(
+            groups[i], total * transmission * carriers / met, float(INVASION[i]) * invasion, exits
+        )
         if i:
             change = [each + float(AGEING[i - 1]) * x for each, x in zip(change, groups[i - 1], strict=True)]
         changes.append(change)

@@ -62,7 +62,9 @@ def truth() -> np.ndarray:
         return a / out - b * moved / (out * end) + c / end
 
     x = parameter_sets(EVERY)
-    return np.column_stack([r0(x), *(r0(x * (1 + 1e-30j * step[:, None])).imag / 1e-30 / r0(x) for step in np.eye(len(x)))])
+    return np.column_stack(
+        [r0(x), *(r0(x * (1 + 1e-30j * step[:, None])).imag / 1e-30 / r0(x) for step in np.eye(len(x)))]
+    )
 
 
 def errors(answer: np.ndarray, truth: np.ndarray) -> np.ndarray:

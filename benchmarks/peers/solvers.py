@@ -43,7 +43,9 @@ class Sweep:
         def build() -> Any:
             y, pairs = hy.make_vars(*(f"y{i}" for i in range(len(self.start)))), self.pairs
             system = list(zip(y, self.equations(hy.time, y, hy.par[0], hy.par[1], hy), strict=True))
-            solver = hy.taylor_adaptive_batch(system, np.tile(self.start[:, None], lanes), tol=tol, fast_math=True, **options)
+            solver = hy.taylor_adaptive_batch(
+                system, np.tile(self.start[:, None], lanes), tol=tol, fast_math=True, **options
+            )
             grid = np.tile(self.ts[:, None], lanes)
 
             def run() -> tuple[int, np.ndarray]:
@@ -69,9 +71,13 @@ class Sweep:
 
         def build() -> Any:
             y, shared = sympy.symbols(f"y:{len(self.start)}"), sympy.numbered_symbols("shared")
-            common, rates = sympy.cse(self.equations(sympy.Symbol("time"), y, *sympy.symbols("first second"), sympy), shared)
+            common, rates = sympy.cse(
+                self.equations(sympy.Symbol("time"), y, *sympy.symbols("first second"), sympy), shared
+            )
             lines = [f"{name} := {value}" for name, value in common]
-            lines += [f"{name}' = {rate}; {name} = {size}" for name, rate, size in zip(y, rates, self.start, strict=True)]
+            lines += [
+                f"{name}' = {rate}; {name} = {size}" for name, rate, size in zip(y, rates, self.start, strict=True)
+            ]
             antimony.loadAntimonyString("\n".join([*lines, "first = 0; second = 0"]).replace("**", "^"))
             model = roadrunner.RoadRunner(antimony.getSBMLString(antimony.getMainModuleName()))
             model.integrator.relative_tolerance, model.integrator.absolute_tolerance = rtol, 1e-3 * rtol
@@ -96,7 +102,9 @@ class Sweep:
         def one(pair: jax.Array) -> jax.Array:
             term = diffrax.ODETerm(lambda t, y, pair: jnp.stack(self.equations(t, y, *pair, jnp)))
             options = {"stepsize_controller": diffrax.PIDController(rtol, 1e-3), "adjoint": diffrax.ForwardMode()}
-            solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, self.ts[-1], 1.0, self.start, pair, throw=False, **options)
+            solution = diffrax.diffeqsolve(
+                term, diffrax.Tsit5(), 0, self.ts[-1], 1.0, self.start, pair, throw=False, **options
+            )
             return solution.ys[:, -1]
 
         every = jax.jit(jax.vmap(one))

@@ -55,7 +55,13 @@ def equations(t: Any, y: Any, x: Any, library: Any) -> list[Any]:
     caught, ill = x[0] * (1 + x[1] * season) * (C + I) / total * S, x[3] * library.exp(x[4] * (season - 1)) * C
     recovered = x[5] * C + (1 - P.fatality) * P.recovery * I
     dS = P.mu * (total - S) + P.immunity_loss * R - caught
-    return [dS, caught - ill - (x[5] + P.mu) * C, ill - (P.recovery + P.mu) * I, recovered - (P.immunity_loss + P.mu) * R, ill]
+    return [
+        dS,
+        caught - ill - (x[5] + P.mu) * C,
+        ill - (P.recovery + P.mu) * I,
+        recovered - (P.immunity_loss + P.mu) * R,
+        ill,
+    ]
 
 
 def start(x: Any) -> list[Any]:
@@ -92,7 +98,7 @@ def casadi(integrator: str) -> Any:
         rates, seen = ca.vertcat(*equations(t, ca.vertsplit(y), x, ca)), np.flatnonzero(~np.isnan(counts))
         options: dict[str, Any] = {}
         if integrator == "cvodes":
-            settings = {"reltol": 1e-9, "abstol": 1e-6, "linear_multistep_method": "adams"}
+            settings = {"reltol": 1e-8, "abstol": 1e-6, "linear_multistep_method": "adams", "enable_reverse": False}
             solver = ca.integrator("belt", "cvodes", {"x": y, "t": t, "p": x, "ode": rates}, ts[0], ts, settings)
             x = ca.MX.sym("x", len(PRIORS))
             running = solver(x0=ca.vertcat(*start(x)), p=x)["xf"][4, :].T
@@ -104,7 +110,10 @@ def casadi(integrator: str) -> Any:
                 k3 = field(now + h / 2, state + h / 2 * k2, x)
                 state = state + h / 6 * (k1 + 2 * k2 + 2 * k3 + field(now + h, state + h * k3, x))
                 path += [state[4]] * (i % 2)
-            running, options = ca.vertcat(*path), {"cse": True, "jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1"]}}
+            running, options = (
+                ca.vertcat(*path),
+                {"cse": True, "jit": True, "compiler": "shell", "jit_options": {"flags": ["-O1"]}},
+            )
             os.chdir(tempfile.mkdtemp())  # for its C files
         mean, k = ca.diff(running)[seen] + x[8], x[9]
         misfit = ca.sum1(k * ca.log1p(mean / k) + counts[seen] * ca.log1p(k / mean))
@@ -122,7 +131,10 @@ def casadi(integrator: str) -> Any:
             return z @ z / 2 + found[0], z + slopes * found[1:]
 
         starts = STARTS[:: 4 if integrator == "cvodes" else 1]
-        return lambda: (len(starts), min(minimize(loss, z, jac=True, method="L-BFGS-B", bounds=BOUNDS).fun for z in starts))
+        return lambda: (
+            len(starts),
+            min(minimize(loss, z, jac=True, method="L-BFGS-B", bounds=BOUNDS).fun for z in starts),
+        )
 
     return build
 
@@ -139,7 +151,12 @@ def menjax() -> Any:
     return build
 
 
-PEERS = {"menjax": menjax, "SciPy": scipy, "CasADi, CVODES": lambda: casadi("cvodes"), "CasADi, RK4 in C": lambda: casadi("rk4")}
+PEERS = {
+    "menjax": menjax,
+    "SciPy": scipy,
+    "CasADi, CVODES": lambda: casadi("cvodes"),
+    "CasADi, RK4 in C": lambda: casadi("rk4"),
+}
 
 
 def truth() -> float:

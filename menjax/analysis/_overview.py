@@ -64,6 +64,6 @@ def _notes(model: Model, result: dict[str, Any]) -> Iterator[str]:
     if result["r0"] is None:
         yield "R0 is undefined: it needs flows that are new infections, a disease-free state, and infections that end."
     elif result["r0"] > 1 and not result["endemic"]:
-        yield "R0 is above 1, yet no endemic state was found: infection may burn out, or shrink the population without end."
+        yield "R0 is above 1, yet no endemic state was found: infection may burn out, or shrink the population."
     if result["disease_free"] and len(result["disease_free"]["eigenvalues"]) < len(model.compartments):
         yield "The zero eigenvalue of each conserved total is left out."

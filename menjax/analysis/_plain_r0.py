@@ -104,14 +104,14 @@ def _dominant(matrix: Matrix) -> tuple[jax.Array, jax.Array]:
     fixed = jax.lax.stop_gradient(jnp.array(matrix))
 
     def normalised(square: jax.Array) -> jax.Array:
-        return square * (1 / sum(entry for row in square for entry in row))[None, None]
+        return square * (1 / reduce(jnp.add, (entry for row in square for entry in row)))[None, None]
 
     def squared(_: Any, square: jax.Array) -> jax.Array:
         return normalised(sum((square[:, k, None] * square[None, k] for k in range(len(square))), jnp.zeros(())))
 
     # The shift singles out the positive root of a cycle, such as host and vector.
     limit = jax.lax.fori_loop(0, _SQUARINGS, squared, normalised(fixed) + 0.1 * jnp.eye(len(fixed))[..., None])
-    right, left = [sum(row) for row in limit], list(sum(limit))
+    right, left = [sum(row) for row in limit], list(reduce(jnp.add, limit))
     images = [_dot(row, right) for row in matrix]
     value = _dot(left, images) / _dot(left, right)
     exact = [jnp.abs(image - value * part) <= 1e-11 * value for image, part in zip(images, right, strict=True)]

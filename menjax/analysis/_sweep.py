@@ -63,7 +63,8 @@ def sweep(
         initial: The state at the start, if not the model's own. Compartments that are left out are empty.
         outputs: By default the model's totals and the final state. With X a compartment and F a flow or total: "X"
             (final size), "F" (cumulative), "peak_X" and "peak_time_X", "peak_F" and "peak_time_F" (of the rate),
-            "trajectory_X" (at `ts`), "incidence_F" (between `ts`), "integral_X" (person-time), and "r0".
+            "trajectory_X" (at `ts`), "incidence_F" (between `ts`), "integral_X" (person-time), "r0",
+            "elasticity_P" (of R0, for a parameter P) and "elasticities" (all of them).
         solver, rtol, atol, dt, max_steps: As in `simulate`.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
         store: A folder that takes the results as they come. The same call resumes from it, and a different one is

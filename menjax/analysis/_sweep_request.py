@@ -18,6 +18,7 @@ from menjax.analysis._scenarios import Scenarios, read_scenarios
 
 MAX_SCENARIOS = 10**10
 SWEEP_STATUS = (*STATUS, "no r0")
+OF_R0 = ("r0", "elasticity")  # the outputs that need no run
 AXES = {"trajectory": ("time",), "incidence": ("period",)}
 
 
@@ -36,6 +37,7 @@ class Request:
     method: Method
     outputs: dict[str, Output]
     times: np.ndarray
+    size: int  # of the whole sweep
 
     @property
     def rows(self) -> dict[str, np.dtype]:
@@ -73,13 +75,13 @@ def read_request(
     start = model.initial_state(p, initial)
     table = read_scenarios(model, p, initial, vary, scenarios)
     wanted = _read_outputs(model, outputs, table)
-    times = _read_times(until, ts) if any(output.kind != "r0" for output in wanted.values()) else np.zeros(1)
+    times = _read_times(until, ts) if any(output.kind not in OF_R0 for output in wanted.values()) else np.zeros(1)
     if table.size > MAX_SCENARIOS:
         raise InputError(
             f"The grid has {table.size:,} scenarios ({' x '.join(f'{length:,}' for length in table.shape)}), and the "
             f"limit is {MAX_SCENARIOS:,}. Use a coarser grid, or a sample of it as `scenarios`."
         )
-    return Request(model, p, None if initial is None else start, method, wanted, times), table
+    return Request(model, p, None if initial is None else start, method, wanted, times, table.size), table
 
 
 def _read_outputs(model: Model, outputs: str | Sequence[str] | None, table: Scenarios) -> dict[str, Output]:
@@ -92,14 +94,20 @@ def _read_outputs(model: Model, outputs: str | Sequence[str] | None, table: Scen
         "trajectory": states,
         "incidence": flows,
         "integral": states,
+        "elasticity": tuple(model.declared),
     }.items():
         menu |= {f"{kind}_{name}": Output(kind, name) for name in sources if f"{kind}_{name}" not in menu}
     names = [name for name in (*model._headline, *states) if name not in table.coordinates]
     names = names if outputs is None else list(as_names(outputs))
+    if "elasticities" in names and "elasticities" not in menu:
+        names = [
+            *(name for name in names if name != "elasticities"),
+            *(f"elasticity_{name}" for name in model.declared),
+        ]
     check_names("output", names, menu)
     if not names:
         raise InputError('Ask for at least one output, such as outputs=["r0"].')
-    if "r0" in names:
+    if any(menu[name].kind in OF_R0 for name in names):
         new_infections(model)
     for name in names:
         if name in (*table.coordinates, "status"):

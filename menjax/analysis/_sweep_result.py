@@ -11,7 +11,7 @@ import xarray as xr
 from menjax._errors import MenjaxWarning
 from menjax.analysis._rates import time_treatment
 from menjax.analysis._scenarios import Scenarios
-from menjax.analysis._sweep_request import AXES, SWEEP_STATUS, Request
+from menjax.analysis._sweep_request import AXES, OF_R0, SWEEP_STATUS, Request
 
 _COUNTED_AT_ONCE = 2**22
 _ROWS_AT_ONCE = 2**17
@@ -44,7 +44,7 @@ def label(request: Request, table: Scenarios) -> Labels:
         name: variable(name, AXES.get(each.kind, ()), kind=each.kind) for name, each in request.outputs.items()
     }
     for name, output in request.outputs.items():
-        if output.kind == "r0" and time_treatment(model):
+        if output.kind in OF_R0 and time_treatment(model):
             variables[name]["attrs"]["comment"] = time_treatment(model)
     meanings = " ".join(status.replace(" ", "_") for status in SWEEP_STATUS)
     variables["status"] = variable("status", (), flag_values=list(range(len(SWEEP_STATUS))), flag_meanings=meanings)

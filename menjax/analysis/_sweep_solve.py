@@ -13,19 +13,24 @@ from menjax._integrate import Job, Method, integrate
 from menjax._model import Model
 from menjax._named import as_array
 from menjax._stepping import OK, TOO_MANY_STEPS
-from menjax.analysis._r0_kernel import Reproduction
+from menjax.analysis._plain_r0 import is_plain
+from menjax.analysis._r0_kernel import PlainReproduction, Reproduction
 from menjax.analysis._scenarios import Scenarios
-from menjax.analysis._sweep_request import AXES, SWEEP_STATUS, Output, Request
+from menjax.analysis._sweep_request import AXES, OF_R0, SWEEP_STATUS, Output, Request
 from menjax.analysis._varied import varied
 
 _VALUES_IN_CHUNK = 2**21
+_MANY = 20_000  # scenarios, for which the faster R0 is worth compiling
 
 
 def kernels(request: Request) -> list[Kernel]:
     """Each makes one pass over the scenarios."""
-    solved = tuple((name, output) for name, output in request.outputs.items() if output.kind != "r0")
-    runs: list[Kernel] = [Run(request.model, request.method, solved, len(request.times))] if solved else []
-    return [*runs, Reproduction(request.model)] if len(solved) < len(request.outputs) else runs
+    model, outputs = request.model, request.outputs
+    solved = tuple((name, output) for name, output in outputs.items() if output.kind not in OF_R0)
+    runs: list[Kernel] = [Run(model, request.method, solved, len(request.times))] if solved else []
+    reproduction = PlainReproduction if request.size >= _MANY and is_plain(model) else Reproduction
+    parameters = tuple(output.of for output in outputs.values() if output.kind == "elasticity")
+    return [*runs, reproduction(model, parameters)] if len(solved) < len(outputs) else runs
 
 
 def solve(
@@ -34,6 +39,8 @@ def solve(
     """Each output and the status, with scenarios on the first axis."""
     arrays = {name: np.zeros(len(rows), row) for name, row in request.rows.items()}
     shared, status = (request.p, request.initial, request.times), arrays["status"]
+    trusted = np.ones(len(rows), bool)
+    places = arrays | {"trusted": trusted}
 
     def fill(kernel: Kernel, only: np.ndarray | None = None) -> None:
         def chosen(some: Any) -> Any:
@@ -41,8 +48,8 @@ def solve(
 
         size = len(rows if only is None else only)
         for some, results in map_chunks(kernel, shared, lambda i: table.columns_at(rows.start + chosen(i)), size):
-            for name, values in results.items():
-                arrays[name][chosen(some)] = values.T
+            for name in results.keys() & places.keys():
+                places[name][chosen(some)] = results[name].T
             advance(some.stop - some.start if only is None else 0)
 
     for kernel in kernels(request):
@@ -50,8 +57,10 @@ def solve(
         if isinstance(kernel, Run) and kernel.method.solver == "explicit" and (status == TOO_MANY_STEPS).any():
             stiff = dataclasses.replace(kernel, method=dataclasses.replace(kernel.method, solver="stiff"))
             fill(stiff, np.flatnonzero(status == TOO_MANY_STEPS))
+        if isinstance(kernel, PlainReproduction) and not trusted.all():
+            fill(Reproduction(kernel.model, kernel.parameters), np.flatnonzero(~trusted))
     for name, output in request.outputs.items():
-        if output.kind == "r0":
+        if output.kind in OF_R0:
             status[(status == OK) & np.isnan(arrays[name])] = SWEEP_STATUS.index("no r0")
     return arrays
 
@@ -62,6 +71,7 @@ class Run:
     method: Method
     outputs: tuple[tuple[str, Output], ...]
     times: int
+    effort: str = "thorough"
 
     @property
     def block(self) -> int:
@@ -75,9 +85,9 @@ class Run:
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = self.model
         p, y0, ts = varied(model, self.block, shared, columns)
-        job = Job(
-            model, self.method, self._sources("cumulative", "incidence", "integral"), self._sources("peak", "peak_time")
-        )
+        counted, watched = self._sources("cumulative", "incidence", "integral"), self._sources("peak", "peak_time")
+        # Seasons and frequent outputs keep the steps short anyway.
+        job = Job(model, self.method, counted, watched, long_steps=not (watched or model.period or self.times > 50))
         solution = integrate(job, p, as_array(y0), ts)
 
         def read(kind: str, of: str) -> jax.Array:

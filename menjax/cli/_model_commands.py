@@ -74,7 +74,9 @@ def sweep(
     until: shared.Until = None,
     output: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Such as cases, I, peak_I, peak_time_I, trajectory_I or r0. Repeatable."),
+        Option(
+            metavar="NAME", help="Such as cases, I, peak_I, peak_time_I, trajectory_I, r0 or elasticities. Repeatable."
+        ),
     ] = None,
     every: shared.Every = None,
     initial: options.Initial = None,

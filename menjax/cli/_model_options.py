@@ -109,7 +109,7 @@ def names(texts: list[str] | None) -> list[str] | None:
 
 
 def sweep_times(until: float | None, every: float | None, outputs: list[str] | None) -> Any:
-    if until is None and outputs != ["r0"]:
+    if until is None and not all(name == "r0" or name.startswith("elasticit") for name in outputs or [""]):
         raise InputError("Say how long to run, as in --until 3650.")
     over_time = any(name.startswith(("trajectory_", "incidence_")) for name in outputs or [])
     return None if until is None else times(until, every if over_time else until)

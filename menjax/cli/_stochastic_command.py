@@ -13,6 +13,7 @@ from menjax.cli import _options as options
 from menjax.cli._fitting import MovedModel, open_fit
 
 
+@options.with_groups
 def stochastic(
     source: Annotated[str, Argument(metavar="MODEL_OR_FIT_DIR", help="A model, or the folder of a fit.")],
     until: Annotated[
@@ -29,8 +30,6 @@ def stochastic(
     ] = None,
     cases: Annotated[int | None, Option(min=1, help="Also give the chance of at least so many cases in all.")] = None,
     dt: Annotated[float | None, Option(help="The longest step. By default it follows the fastest rate.")] = None,
-    preset: options.Preset = None,
-    settings: options.Settings = None,
     initial: options.Initial = None,
     model: MovedModel = None,
     out: Annotated[
@@ -38,19 +37,21 @@ def stochastic(
         Option(metavar="FILE", callback=shared._checked_file(".csv"), help="Write the weekly quantiles here."),
     ] = None,
     plot: shared.Plot = None,
+    *,
+    choosing: shared.Choosing,
 ) -> None:
     """Run a model or a fit with whole people, for the chances of fade-out and of an outbreak."""
     levels = [_level(text) for text in shared.names(threshold) or []]
     given: dict[str, Any] = {"runs": runs, "seed": seed, "dt": dt}
     if _is_fit(source):
-        if population is not None or preset or settings or initial:
+        if population is not None or choosing != shared.Choosing() or initial:
             raise InputError("A fit has its own people and values: leave out --population, --preset, --set, --initial.")
         fitted, _ = open_fit(Path(source), model, None)
         for message in fitted.warnings:
             options.say(f"Warning: {message}")
         result = mj.stochastic(fitted, until=until, **given)
     else:
-        chosen, p = shared.load(source, preset, settings)
+        chosen, p = choosing.load(source)
         if model is not None:
             raise InputError("--model says where a fit's model is now: leave it out, or give the folder of a fit.")
         if until is None:

@@ -77,8 +77,8 @@ def _of_impact(impact: Impact) -> Iterator[str]:
             continue
         text = f"“{name}” averts{most} about {_ranged(row['cases_averted'])}, or {row['share_averted']['value']:.0%}"
         if row["doses"]["value"] > 0:
-            doses, each = (amount(row[key]["value"]) for key in ("doses", "doses_per_case_averted"))
-            text += f", with {doses} doses: {each} for each case"
+            doses, per_case = (amount(row[key]["value"]) for key in ("doses", "doses_per_case_averted"))
+            text += f", with {doses} doses: {per_case} for each case"
         if "cost" in row:
             cost = row["cost_per_case_averted"]["value"]
             text += f". It {'costs' if cost >= 0 else 'saves'} {amount(abs(cost), 'cost')} for each case averted"
