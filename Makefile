@@ -18,8 +18,10 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/python -m pip install --quiet --no-deps --target "$$copy" . && cd "$$copy" && \
 	"$(abspath $(BIN))/mypy" --config-file "$(CURDIR)/pyproject.toml" -p menjax
 
-bench: $(VENV)/.installed
-	$(BIN)/python benchmarks/sweep.py
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/programmes.py
+	$(BIN)/python benchmarks/districts.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/commands.py
 	$(BIN)/python benchmarks/reading.py
@@ -36,5 +38,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable '.[$*]'
 	@touch $@

@@ -18,7 +18,9 @@ PRIORS = {name: as_prior(prior, name, MODEL.declared[name].domain) for name, pri
 PRIORS |= {name: OBSERVATION_PRIORS[name] for name in ("background", "dispersion")}
 
 
-def simulated_season(rng: np.random.Generator, **given: float) -> tuple[dict[str, float], np.ndarray]:
+def simulated_season(
+    rng: np.random.Generator, least: int = LEAST_CASES, **given: float
+) -> tuple[dict[str, float], np.ndarray]:
     """Seasons are kept or dropped on their counts alone, which leaves a correct posterior calibrated."""
     while True:
         truth = dict(zip(PRIORS, Transform.of(PRIORS.values())(rng.standard_normal(len(PRIORS))).tolist(), strict=True))
@@ -27,7 +29,7 @@ def simulated_season(rng: np.random.Generator, **given: float) -> tuple[dict[str
         run = mj.simulate(MODEL, p, 7.0 * np.arange(WEEKS + 1))
         mean = np.asarray(run.incidence("cases") / run.ys[0].sum()) * POPULATION + truth["background"]
         counts = simulate_counts(rng, "negative_binomial", mean, truth["dispersion"])
-        if counts.sum() >= LEAST_CASES:
+        if counts.sum() >= least:
             return truth | {"r0": float(mj.r0(MODEL, p))}, counts
 
 

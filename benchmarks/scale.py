@@ -3,6 +3,7 @@
 python benchmarks/scale.py [SCENARIOS] [nc|csv]    # by default 10,000,000 and nc
 """
 
+import dataclasses
 import os
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from sweep import DAYS, Y0, with_scipy
+from peers.reference import START, SWEEP
 
 import menjax as mj
 
@@ -23,9 +24,9 @@ def measure(scenarios: int, suffix: str) -> tuple[float, float, float]:
     """Seconds and peak bytes of the whole process, and the worst relative error of a sample."""
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder, "store")
-        command = [sys.executable, "-m", "menjax", "sweep", "mena", "--preset=published", f"--until={DAYS}"]
+        command = [sys.executable, "-m", "menjax", "sweep", "mena", "--preset=published", f"--until={SWEEP.ts[-1]}"]
         command += [f"--vary=phi=0:0.05:{PHIS}", f"--vary=nu=0:1:{scenarios // PHIS}", "--output=cases"]
-        command += [f"--initial={name}={size}" for name, size in zip("SVCI", Y0, strict=False)]
+        command += [f"--initial={name}={size}" for name, size in zip("SVCI", START, strict=False)]
         start = time.perf_counter()
         process = subprocess.Popen([*command, f"--store={store}", f"--out={folder}/sweep.{suffix}"])
         _, status, usage = os.wait4(process.pid, 0)
@@ -34,7 +35,8 @@ def measure(scenarios: int, suffix: str) -> tuple[float, float, float]:
             sys.exit("The sweep failed.")
         cases = mj.open_sweep(store)["cases"]
         sample = [cases[np.unravel_index(i, cases.shape)] for i in np.linspace(0, cases.size - 1, 50, dtype=int)]
-        errors = [float(one) / with_scipy(np.array([one.phi, one.nu]), 1e-12) - 1 for one in sample]
+        exact = [dataclasses.replace(SWEEP, grid=(one.phi.data, one.nu.data)).scipy(1e-12)()()[1] for one in sample]
+        errors = np.ravel(sample) / np.ravel(exact) - 1
     return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), np.abs(errors).max()
 
 

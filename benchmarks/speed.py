@@ -61,4 +61,7 @@ if __name__ == "__main__":
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     for work in sys.argv[1:] or WORKS:
-        race(work)
+        if work == "starts" and not importlib.import_module("peers.starts").FILE.is_file():
+            print("\nThe starts are left out: set NIGERIA_2009 to the file of that season.")
+        else:
+            race(work)

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from menjax._batch import map_all
 from menjax._dates import DAY, Clock
 from menjax._errors import InputError, SolveError
-from menjax._model import DAYS_PER_UNIT
+from menjax._units import DAYS_PER_UNIT
 from menjax.fitting import _discrepancy as discrepancy
 from menjax.fitting._discrepancy import Curves, Level
 from menjax.fitting._optimise import Evaluate

@@ -13,10 +13,11 @@ from menjax._dates import DAY, Clock, clock_of
 from menjax._errors import InputError, check_names
 from menjax._flows import Schedule
 from menjax._interventions import Campaign
-from menjax._model import DAYS_PER_UNIT, Model
+from menjax._model import Model
 from menjax._parameters import REAL, Domain, Parameter, Parameters
 from menjax._priors import Normal, Prior
 from menjax._programme import Programme
+from menjax._units import DAYS_PER_UNIT
 from menjax.fitting._varying import BySeason, Term, Variation
 
 MAX_COEFFICIENTS = 300

@@ -22,7 +22,7 @@ def mapper(client: Any) -> Iterator[Mapper]:
 
         from menjax._dispatch import Dispatcher
     except ImportError:
-        raise InputError("Running on a cluster needs Dask: pip install 'menjax[cluster]'.") from None
+        raise InputError("Running on a cluster needs Dask: pip install '.[cluster]'.") from None
     with ExitStack() as stack:
         if isinstance(client, str) and client.strip():
             try:

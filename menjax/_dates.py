@@ -2,13 +2,16 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from menjax._errors import InputError
-from menjax._model import DAYS_PER_UNIT, Model
+from menjax._units import DAYS_PER_UNIT
+
+if TYPE_CHECKING:
+    from menjax._model import Model
 
 DAY = pd.Timedelta(days=1)
 
@@ -40,7 +43,7 @@ class Clock:
         return np.asarray((pd.DatetimeIndex(dates) - self.origin) / DAY) / DAYS_PER_UNIT[self.time_unit]
 
 
-def clock_of(model: Model, periods: pd.DataFrame) -> Clock:
+def clock_of(model: "Model", periods: pd.DataFrame) -> Clock:
     return Clock.starting(periods["start"].iloc[0], model.time_unit, seasonal=model.period is not None)
 
 

@@ -15,9 +15,9 @@ from menjax._flows import Event, Flow, Schedule
 from menjax._named import State, as_array, as_float, is_traced
 from menjax._parameters import NONNEGATIVE, POSITIVE, Domain, Parameter, Parameters
 from menjax._priors import Prior, as_prior
+from menjax._units import DAYS_PER_UNIT
 
 SOLVERS = ("explicit", "stiff", "rk4")
-DAYS_PER_UNIT = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 
 Values = Mapping[str, Any]
 

@@ -15,8 +15,9 @@ from menjax._dosing import DOSES, Dosing
 from menjax._errors import InputError, check_names
 from menjax._flows import Event, Route, Schedule
 from menjax._interventions import Campaign, Change, Intervention, Reactive, Routine, Vaccine
-from menjax._model import DAYS_PER_UNIT, Model, check_model
+from menjax._model import Model, check_model
 from menjax._parameters import NONNEGATIVE, PROBABILITY, REAL, Domain, Parameter, Parameters
+from menjax._units import DAYS_PER_UNIT
 
 FOREVER = 1e9
 _MOST_PULSES = 10

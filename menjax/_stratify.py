@@ -10,12 +10,13 @@ import numpy as np
 
 from menjax._errors import InputError, as_names, check_names
 from menjax._flows import Event
-from menjax._model import DAYS_PER_UNIT, Model, check_model
+from menjax._model import Model, check_model
 from menjax._named import as_array, is_traced
 from menjax._parameters import NONNEGATIVE, POSITIVE, Domain, Parameter, Parameters
 from menjax._priors import LogNormal
 from menjax._strata import Strata, age_labels, read_ages, suffix
 from menjax._stratified_flows import StratifiedFlows
+from menjax._units import DAYS_PER_UNIT
 
 MAX_STRATA, MAX_MOVES = 200, 2000
 

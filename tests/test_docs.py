@@ -1,7 +1,9 @@
 """Pages that need a fit of `belt` run in test_main_job.py, which has compiled one."""
 
 import doctest
+import re
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -31,3 +33,8 @@ def test_docstring_examples_hold():
     modules = {sys.modules[item.__module__] for name in mj.__all__ if callable(item := getattr(mj, name))}
     results = [doctest.testmod(module) for module in modules]
     assert sum(result.attempted for result in results) and not any(result.failed for result in results)
+
+
+def test_the_reference_lists_every_public_name():
+    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    assert set(re.findall(r"`(\w+)`", page)) - {"seed"} == set(mj.__all__) - {"__version__"}

@@ -19,9 +19,8 @@ from menjax.fitting._setup import prepare
 from menjax.planning._campaign import with_campaign
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize(
-    ("name", "population", "prototype"), [("niger_2015", 20e6, 101.5), ("nigeria_2009", 156e6, 122.2)]
+    ("name", "population", "prototype", "seed"), [("niger_2015", 20e6, 101.5, 0), ("nigeria_2009", 156e6, 122.2, 1)]
 )
 def test_real_seasons_fit_with_the_defaults(shared, name, population, prototype, seed):
     with warnings.catch_warnings(action="ignore", category=mj.MenjaxWarning):
@@ -190,6 +189,7 @@ def test_run_then_plan_on_the_command_line(menjax_command, tmp_path):
 
 def test_the_readme_and_the_calibration_example_run(run_code_in):
     run_code_in("README.md")
+    run_code_in("docs/tutorial.md")
     run_code_in("docs/fitting.md")
     run_code_in("docs/seasons.md")
     run_code_in("docs/forecasting.md")

@@ -1,5 +1,6 @@
 """Stratified models, against the unstratified ones and against equations written out in NumPy."""
 
+import json
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from zoo import sir
 
 import menjax as mj
 from menjax._demography import Demography
+from menjax._loading import identify, recover
 from menjax._strata import ages_in
 from menjax.fitting._setup import prepare
 
@@ -99,24 +101,37 @@ def test_age_groups_that_do_not_cover_every_age_once_are_refused(labels):
         ages_in(labels)
 
 
-def test_counts_by_age_are_fitted_and_saved(shared, tmp_path):
-    (tmp_path / "pyramid.csv").write_text("age;people\n0;4e6\n5;12e6\n20;42e6\n")
-    model = mj.models.belt_by_age(ages=[0, 1, 5, 20], pyramid=tmp_path / "pyramid.csv")
-    cases = mj.read_cases(shared / "data" / "france_monthly_by_age.csv", end="1985-12-31")
-    free = ["a", "peak", "sharpness", *(name for name in model.declared if name.startswith("a_factor"))]
-    p = {"beta": 0.04, "amplitude": 0, "initial_immunity": 0.17}
-    with warnings.catch_warnings(action="ignore", category=mj.MenjaxWarning):
-        fit = mj.fit(model, cases, population=58e6, p=p, free=free, starts=4, method="laplace", draws=100)
-    for table in fit.streams.values():
-        assert table["mean"].sum() == pytest.approx(table["cases"].sum(), rel=0.1)
-    np.testing.assert_allclose(sum(table["mean"] for table in fit.streams.values()), fit.fitted["mean"])
-    fit.save(tmp_path / "fit.json")
-    loaded = mj.load_fit(tmp_path)
-    assert loaded.model.strata == ("0", "1-4", "5-19", "20+") and loaded.streams["age_lt1"].equals(
-        fit.streams["age_lt1"]
+def test_counts_by_age_give_each_group_its_rate(shared, tmp_path):
+    """With steady rates and Poisson counts, each group's fitted total is its reported one."""
+    steady = mj.Model(
+        "steady",
+        compartments=["S", "I"],
+        infected="I",
+        parameters={"risk": 3e-8},
+        flows=lambda t, y, p: {"cases": mj.Flow("S", "I", p.risk * y.S, infection=False)},
+        initial={"S": 100},
     )
+    sizes, by_age = np.array([1, 3, 7, 5, 42]), {"factors": {"risk": [1] * 5}, "estimate": {"risk": 5}}
+    model = mj.stratify(steady, ages=[0, 1, 5, 15, 20], sizes=sizes, ageing=[0] * 4, **by_age)
+    cases = mj.read_cases(shared / "data" / "france_monthly_by_age.csv", end="1985-12-31")
+    options = {"free": list(model.declared)[1:], "likelihood": "poisson", "background": 0, "method": "laplace"}
+    with warnings.catch_warnings(action="ignore", category=mj.MenjaxWarning):
+        fit = mj.fit(model, cases, population=58e6, starts=2, **options)
+    totals = cases.table.groupby("group")["cases"].sum()
+    assert {name: table["mean"].sum() for name, table in fit.streams.items()} == pytest.approx(dict(totals), rel=2e-3)
+    assert fit.estimates["risk_factor_20_plus"] * 3e-8 * 42e6 * 365 == pytest.approx(totals["age_gt20"], rel=2e-3)
+    fit.save(tmp_path / "fit.json")
+    assert mj.load_fit(tmp_path, model).streams["age_lt1"].equals(fit.streams["age_lt1"])
+
+
+def test_belt_by_age_takes_a_pyramid_and_is_recovered_without_it(shared, tmp_path):
+    (pyramid := tmp_path / "pyramid.csv").write_text("age;people\n0;4e6\n5;12e6\n20;42e6\n")
+    model = mj.models.belt_by_age(ages=[0, 10], pyramid=pyramid)
+    pyramid.unlink()
+    assert recover(json.loads(json.dumps(identify(model)))) is model
+    assert model.initial_state().C_10_plus / model.initial_state().C_0_9 == pytest.approx(50 / 8)
     with pytest.raises(mj.InputError, match="--ages 0,1,5,20"):
-        prepare(mj.models.belt_by_age(ages=[0, 10], pyramid=tmp_path / "pyramid.csv"), cases, population=58e6)
+        prepare(model, mj.read_cases(shared / "data" / "france_monthly_by_age.csv"), population=58e6)
 
 
 @pytest.mark.parametrize(

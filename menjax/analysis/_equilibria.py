@@ -110,8 +110,6 @@ def _newton(system: System, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
         converged = (np.abs(step) <= 1e-8 * ys + 0.1 * floor).all(1)
         ys = np.clip(np.nan_to_num(ys + step), 0.05 * ys, 1e3 * scales)  # never negative, and no wild leaps
         ys = np.maximum(ys, 1e-8 * floor)
-        if converged.all():
-            break
     ys = np.where(ys < floor, 0.0, ys)
     value, jacobian, _ = system.equations(ys)
     sizes = np.where(ys > 0, ys, 1e-6 * system.sizes)

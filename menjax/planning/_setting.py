@@ -12,10 +12,11 @@ from menjax._dates import DAY, Clock, as_date, clock_of
 from menjax._errors import InputError, check_count, check_names
 from menjax._integrate import Method
 from menjax._interventions import Intervention, Reactive, Vaccine
-from menjax._model import DAYS_PER_UNIT, Model, Values, check_model
+from menjax._model import Model, Values, check_model
 from menjax._named import as_array
 from menjax._parameters import REAL, Domain
 from menjax._programme import Programme, as_interventions
+from menjax._units import DAYS_PER_UNIT
 from menjax.fitting._result import Fit
 from menjax.fitting._setup import default_cases, depends_on_size
 
