@@ -92,10 +92,11 @@ def _draws(task: Task, effort: Effort, modes: list[Mode], rng: np.random.Generat
 
 
 def _draw_by_smc(task: Task, modes: list[Mode], draws: int, rng: np.random.Generator) -> tuple[np.ndarray, Any]:
-    failed_shares = []
+    # A random walk cannot feel an error of a thousandth in the log-likelihood, as a search does.
+    inputs, failed_shares = task.inputs._replace(slack=np.clip(1e-4 / task.problem.method.rtol, 1.0, 100.0)), []
 
     def density(z: np.ndarray) -> np.ndarray:
-        values = log_posterior(task.problem, task.inputs, z)
+        values = log_posterior(task.problem, inputs, z)
         failed_shares.append(np.isnan(values).mean())
         return values
 

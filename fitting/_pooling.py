@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from menjax.fitting._optimise import descend
 from menjax.fitting._problem import Gaussian, Inputs, Problem
@@ -129,6 +128,7 @@ def pool(problem: Problem, inputs: Sequence[Inputs], z: np.ndarray, shared: np.n
 
 def _likeliest_spreads(quadratics: _Quadratics, tilts: np.ndarray, shared: np.ndarray, pooled: np.ndarray) -> Any:
     """Empirical Bayes: the posterior mode of the spreads, with the centre and the districts integrated out."""
+    from scipy.optimize import minimize  # slow to import
 
     def spreads(x: np.ndarray) -> np.ndarray:
         own = np.where(shared, _SHARED_SPREAD, 1.0)

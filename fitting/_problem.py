@@ -48,6 +48,7 @@ class Inputs(NamedTuple):
     counts: np.ndarray  # of the main stream; NaN where missing
     further: np.ndarray  # of the other streams: period x stream
     surveys: np.ndarray
+    slack: Any = np.float64(1.0)  # on the solver's tolerances
 
     def padded(self, at_least: int = 0) -> "Inputs":
         """With empty periods up to one of a few lengths, so that another file seldom needs another compile."""
@@ -150,7 +151,7 @@ class Problem:
         parts = {stream: stream.observe.split("+") for stream in self.streams}
         counted = tuple(dict.fromkeys(name for names in parts.values() for name in names if name in model._countable))
         job = Job(model, self.method, counted, aligned=self.aligned)
-        solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts))
+        solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts), inputs.slack)
         known = inputs.fixed | values
 
         def measured(name: str) -> jax.Array:

@@ -3,11 +3,13 @@
 import dataclasses
 import shlex
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from menjax._compile import quick_jit
 from menjax._dates import clock_of, period_edges
 from menjax._errors import InputError, as_names, check_names
 from menjax._integrate import Method
@@ -290,8 +292,13 @@ def _set_by_user(model: Model, p: Values | None) -> set[str]:
     return {name for name in p if name in p._chosen or all(p[name] != each[name] for each in usual)}
 
 
+@partial(quick_jit, static_argnums=0)
+def _field(model: Model, y: Any, p: Parameters) -> Any:
+    return model.vector_field(0.0, y, p)
+
+
 def depends_on_size(model: Model, p: Parameters, y0: State) -> bool:
     """Whether twice the people would do anything other than twice the same."""
     y = np.array(list(y0.values())) + 0.01 * y0.total
-    once, twice = (np.asarray(model.vector_field(0.0, factor * y, p)) for factor in (1.0, 2.0))
+    once, twice = (np.asarray(_field(model, factor * y, p)) for factor in (1.0, 2.0))
     return not np.allclose(2 * once, twice, rtol=1e-6, atol=1e-9 * np.abs(twice).max())

@@ -15,6 +15,7 @@ from menjax._compile import tuned_jit
 from menjax._layout import current_layout
 
 BLOCK = 64
+_COMPILED: set[int] = set()  # only a hint: a wrong entry costs a second compile
 
 
 class Kernel(Protocol):
@@ -69,8 +70,10 @@ def map_chunks(
     if workers == 1 or size <= stride:
         yield from map(run, starts)
         return
-    for place in range(0 if layout.wide else len(copies)):  # a wide chunk has no empty run
+    form = hash((kernel, len(copies), tuple(map(np.shape, jax.tree.leaves(shared)))))
+    for place in range(0 if layout.wide or form in _COMPILED else len(copies)):  # a wide chunk has no empty run
         call(place, 0, 1, 0)  # compile once, before the threads race to
+    _COMPILED.add(form)
     pending: deque[Future[tuple[slice, Any]]] = deque()
     for start in starts:
         pending.append(_pool(workers).submit(run, start))

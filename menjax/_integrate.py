@@ -84,21 +84,26 @@ class Solution(NamedTuple):
     status: jax.Array
 
 
-def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
-    """Solve from `y0` at `ts[0]`. If `y0` has a last axis of scenarios, each parameter may have one too."""
+def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array, slack: Any = 1.0) -> Solution:
+    """Solve from `y0` at `ts[0]`. If `y0` has a last axis of scenarios, each parameter may have one too.
+
+    `slack` multiplies the tolerances, and unlike them can change without a compile.
+    """
     lanes, size = y0.shape[1:], len(y0)
     if lanes and job.method.solver == "stiff" and not job.change:
-        return _one_by_one(job, p, y0, ts)
+        return _one_by_one(job, p, y0, ts, slack)
     stretches, period_ends = timeline(job.model, p, ts, lanes, job.aligned)
     total = jax.lax.stop_gradient(y0.sum(0))
-    atol = job.method.atol or job.method.rtol * _SMALLEST_SHARE * total
+    atol = slack * (job.method.atol or job.method.rtol * _SMALLEST_SHARE * total)
 
     def advance(carry: Any, stretch: Stretch) -> Any:
         y, counts, probe, peaks, status, step = carry
         now = p.replace(**stretch.values)
         y, doses = apply_events(job.model, now, y, stretch.shares)
         z = jnp.concatenate([y, jnp.zeros_like(counts)])
-        (z, probe), found, status, step = _cross(job, now, stretch, (z, probe), atol, status, step)
+        (z, probe), found, status, step = _cross(
+            job, now, stretch, (z, probe), (slack * job.method.rtol, atol), status, step
+        )
         y, counts = z[:size], z[size:] + jnp.where(stretch.opens_period, 0.0, counts)
         if DOSES in job.counted:
             counts += by_row(np.equal(job.counted, DOSES).astype(float), counts) * doses[None]
@@ -123,16 +128,18 @@ def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution
     return Solution(states, counts, peaks, status)
 
 
-def _one_by_one(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array) -> Solution:
+def _one_by_one(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array, slack: Any) -> Solution:
     """An implicit step would treat a block as one large system."""
 
     def solve(i: jax.Array) -> Solution:
-        return integrate(job, jax.tree.map(lambda value: value[i] if jnp.ndim(value) else value, p), y0[:, i], ts)
+        return integrate(
+            job, jax.tree.map(lambda value: value[i] if jnp.ndim(value) else value, p), y0[:, i], ts, slack
+        )
 
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), jax.lax.map(solve, jnp.arange(y0.shape[1])))
 
 
-def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, status: Any, step: Any) -> Any:
+def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, allowed: Any, status: Any, step: Any) -> Any:
     """Solve across one stretch. Returns the end state, the peaks, the status and the next step in model time."""
     model, method, size = job.model, job.method, len(job.model.compartments)
     length = stretch.end - stretch.start
@@ -170,9 +177,10 @@ def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, atol: Any, sta
     solver: diffrax.AbstractSolver
     controller: diffrax.AbstractStepSizeController
     if method.dt is None:
+        rtol, atol = allowed
         tolerances = jnp.broadcast_to(atol, start[0].shape), method.rtol if job.probe else None
         cap = (model.period or np.inf) / _STEPS_IN_PERIOD / longest
-        controller = stepping.WorstScenarioControl(method.rtol, tolerances, method.max_steps, status, cap)
+        controller = stepping.WorstScenarioControl(rtol, tolerances, method.max_steps, status, cap)
         solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(jnp.minimum(step / longest, cap), 1.0)
         if method.solver == "stiff":
             solver = Rodas4()

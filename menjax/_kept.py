@@ -28,7 +28,7 @@ from menjax._errors import InputError
 from menjax._files import write_files
 
 _DESCRIPTIONS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
-_LOADED: dict[str, Any] = {}
+_LOADED: dict[Any, Any] = {}
 
 
 class _UnknownError(Exception):
@@ -43,21 +43,24 @@ def vouch_for(model: Any, *parts: Any) -> None:
 
 def call_kept(jit: Callable[[str], Any], name: str, static: tuple[int, ...], args: tuple[Any, ...]) -> Any:
     """Call the function that `jit(label)` compiles, through a kept program if there can be one."""
-    jitted = jit("")
     folder, dynamic = _runtime.kept_programs, [each for i, each in enumerate(args) if i not in static]
     if folder is None or not static or "<" in name or jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return jitted(*args)
-    leaves, structure = jax.tree.flatten(dynamic)
-    try:
-        key = _describe((name, tuple(args[i] for i in static))) + f"{structure}{list(map(jax.typeof, leaves))}"
-    except _UnknownError:
-        return jitted(*args)
-    if "<Model" in key:
-        return jitted(*args)
-    if key not in _LOADED:
-        path = folder / f"kept-{hashlib.sha256((key + _surroundings()).encode()).hexdigest()}"
-        _LOADED[key] = _load(path) or _compile(jit, args, path)
-    return _LOADED[key](*dynamic)
+        return jit("")(*args)
+    (leaves, structure), fixed = jax.tree.flatten(dynamic), (name, tuple(args[i] for i in static))
+    kinds = tuple(
+        (type(leaf), *(getattr(leaf, part, None) for part in ("shape", "dtype", "weak_type"))) for leaf in leaves
+    )
+    if (key := (fixed, structure, kinds)) not in _LOADED:
+        path = _path(folder, fixed, f"{structure}{list(map(jax.typeof, leaves))}")
+        _LOADED[key] = path and (_load(path) or _compile(jit, args, path))
+    return _LOADED[key](*dynamic) if _LOADED[key] else jit("")(*args)
+
+
+def _path(folder: Path, fixed: Any, form: str) -> Path | None:
+    with suppress(_UnknownError):
+        if "<Model" not in form:  # whose name says too little
+            return folder / f"kept-{hashlib.sha256((_describe(fixed) + form + _surroundings()).encode()).hexdigest()}"
+    return None
 
 
 def _describe(value: Any) -> str:

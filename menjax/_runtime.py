@@ -1,5 +1,6 @@
 """Every process-wide setting that menjax makes. A setting in the user's environment always wins."""
 
+import atexit
 import gc
 import os
 import sys
@@ -34,6 +35,7 @@ def configure_command_line() -> None:
     """For the `menjax` command's own process, before JAX loads: keep compiled code between runs."""
     global kept_programs
     gc.set_threshold(200_000, 50, 100)  # importing and tracing make millions of small objects that all stay alive
+    atexit.register(gc.freeze)  # nor need they be searched for cycles on the way out
     os.environ.setdefault("EQX_ON_ERROR", "nan")  # its default, a host callback, cannot be cached
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:

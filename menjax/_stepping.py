@@ -88,7 +88,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
     its tolerance at the floor is given up, so that it can neither stall nor spoil its neighbours.
     """
 
-    rtol: float
+    rtol: Any
     atol: Any
     budget: int
     status: jax.Array

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from menjax._dosing import DOSES
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
@@ -198,6 +197,7 @@ class _Stock:
 
     def _within(self, x: np.ndarray, doses: float) -> np.ndarray:
         """`x`, within its bounds, and lowered everywhere alike until the stock is enough."""
+        from scipy.optimize import brentq  # slow to import
 
         def lowered(amount: float) -> np.ndarray:
             return np.clip(x - amount, 0.0, self.caps)
