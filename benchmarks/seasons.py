@@ -16,7 +16,6 @@ LEAST_WEEKS = 15
 
 
 def fit_season(rows: pd.DataFrame, population: float) -> dict[str, float]:
-    # The same 27 weeks for every season, so that one compile serves all.
     weeks = pd.date_range(f"{rows['date'].iloc[0].year}-01-01", periods=27, freq="W-MON", name="date")
     fit = mj.fit(mj.models.belt, rows.set_index("date")[["cases"]].reindex(weeks), population=population)
     seen = fit.fitted.dropna()

@@ -30,7 +30,7 @@ class Effort:
     """How to search and to draw. `fit` documents the fields."""
 
     optimizer: Any = None
-    starts: int = 32
+    starts: int | None = None
     max_iterations: int = 1000
     method: str = "auto"
     draws: int | None = None
@@ -41,7 +41,7 @@ class Effort:
     def __post_init__(self) -> None:
         limits = {"starts": (1, 10_000), "max_iterations": (1, 10**7), "draws": (100, 100_000), "chains": (2, 64)}
         for name, (lowest, highest) in (limits | {"warmup": (50, 100_000), "seed": (0, 2**63 - 1)}).items():
-            if getattr(self, name) is not None or name != "draws":
+            if getattr(self, name) is not None or name not in ("starts", "draws"):
                 check_count(name, getattr(self, name), lowest, highest)
         check_names("method", [self.method], METHODS)
 
@@ -58,8 +58,9 @@ def compile_side_by_side(task: Task) -> None:
 
 def search(task: Task, effort: Effort, known: np.ndarray | None, rng: np.random.Generator) -> Ends:
     """From the `known` starts, and then from drawn ones."""
-    starts = choose_starts(task, effort.starts, rng)
-    starts = starts if known is None else np.hstack([known, starts])[:, : effort.starts]
+    count = effort.starts or (16 if task.problem.is_large else 32)
+    starts = choose_starts(task, count, rng)
+    starts = starts if known is None else np.hstack([known, starts])[:, :count]
     if not task.problem.is_large or effort.optimizer is not None:
         return descend(task.problem, task.inputs, starts, effort.max_iterations, optimizer=effort.optimizer)
     ends = descend(task.problem, task.inputs, starts, min(effort.max_iterations, _FIRST_ROUND), 1e-4)

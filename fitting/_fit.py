@@ -39,7 +39,7 @@ def fit(
     background: Any = None,
     dispersion: Any = None,
     optimizer: Any = None,
-    starts: int = 32,
+    starts: int | None = None,
     max_iterations: int = 1000,
     warm_start: Fit | None = None,
     method: str = "auto",
@@ -80,7 +80,7 @@ def fit(
         background: Reported cases a period with other causes. By default estimated; 0 for a compartment.
         dispersion: k in variance = mean + mean^2 / k. By default estimated.
         optimizer: Any optax optimiser. By default damped Fisher scoring.
-        starts: How many starts to draw from the priors.
+        starts: How many starts to draw from the priors: by default 32, or 16 for over 16 unknowns.
         max_iterations: For each start.
         warm_start: An earlier fit with the same priors, whose estimate becomes the first start.
         method: How to draw from the posterior: "smc"; "refits", which suits many unknowns; "nuts", which is slower

@@ -73,7 +73,7 @@ class Estimating(Modelling):
         list[str] | None, Option(metavar="DATE=COVERAGE", help="A campaign that took place. Repeatable.")
     ] = None
     deaths: Annotated[bool, Option("--deaths", help="Fit the file's deaths too.")] = False
-    starts: Annotated[int, Option(help="How many starts to optimise from.")] = 32
+    starts: Annotated[int | None, Option(help="How many starts to optimise from: 32, or 16 for many unknowns.")] = None
     method: Annotated[str | None, Option(metavar="NAME", help="How to draw: smc, refits, nuts or laplace.")] = None
     draws: Annotated[int | None, Option(help="How many draws: 1,000, or 200 refits; with nuts, from each chain.")] = (
         None
