@@ -17,16 +17,16 @@ LEAST_WEEKS = 15
 
 def fit_season(rows: pd.DataFrame, population: float) -> dict[str, float]:
     weeks = pd.date_range(f"{rows['date'].iloc[0].year}-01-01", periods=27, freq="W-MON", name="date")
-    fit = mj.fit(mj.models.belt, rows.set_index("date")[["cases"]].reindex(weeks), population=population)
+    fit = mj.fit(
+        mj.models.belt, rows.set_index("date")[["cases"]].reindex(weeks), population=population, method="laplace"
+    )
     seen = fit.fitted.dropna()
     return {
         "converged": fit.converged,
         "agreeing_starts": fit.agreeing_starts,
-        "in_band": seen["cases"].between(seen["lower"], seen["upper"]).mean(),
         "fitted_over_reported": seen["mean"].sum() / seen["cases"].sum(),
         "weeks_off_peak": abs(np.subtract(*seen[["mean", "cases"]].idxmax())),
         "highest_count": seen["cases"].max(),
-        "warnings": len(fit.warnings),
     }
 
 

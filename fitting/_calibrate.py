@@ -21,6 +21,7 @@ from menjax.fitting._result import Fit, central_interval
 from menjax.fitting._search import Search, choose_starts, log_posterior
 from menjax.fitting._setup import Task
 
+_COSTLY = 25_000  # unknowns x periods
 METHODS = ("auto", "smc", "refits", "nuts", "laplace")
 _FIRST_ROUND, _WITHIN_REACH = 50, 50.0  # in a large problem, only the starts this near the best go on for longer
 
@@ -85,7 +86,8 @@ def _draws(task: Task, effort: Effort, modes: list[Mode], rng: np.random.Generat
         off_ridge = np.mean(~(heights > -modes[0].loss - 2 * len(z) - 5))
         return z[:, np.isfinite(heights)], {"method": method, "off_ridge_share": float(off_ridge)}
     if method == "refits" or (task.problem.is_large and method != "smc"):
-        count = max(200, 4 * len(task.priors)) if method == "nuts" else effort.draws or 200
+        usual = 100 if len(task.priors) * len(task.cases.table) > _COSTLY else 200
+        count = max(usual, 4 * len(task.priors)) if method == "nuts" else effort.draws or usual
         z, diagnostics = draw_by_refits(task.problem, task.inputs, modes, count, rng)
     else:
         z, diagnostics = _draw_by_smc(task, modes, wanted, rng)

@@ -39,6 +39,11 @@ def _of_the_search(fit: Fit) -> Iterator[str]:
         yield "The fit did not converge, so its numbers are not reliable. Try more starts or iterations."
     if fit.agreeing_starts == 1 and fit.starts > 1:
         yield f"Only 1 of {fit.starts} starts found the best fit, so a better one may exist. Try more starts."
+    if fit._history.terms and fit.starts > 1 and (fit._losses > fit._losses[0] + 1).mean() > 0.25:
+        yield (
+            "The starts ended at several optima, and a better one with a very different R0 may exist. Before relying "
+            "on R0 or a herd effect, compare seeds and try more starts."
+        )
     if fit.on_bound:
         yield f"The data press {', '.join(fit.on_bound)} against a bound: check the bound, and the model."
     if fit._diagnostics.get("memory", 0) > 0.6:

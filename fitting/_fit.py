@@ -85,8 +85,8 @@ def fit(
         warm_start: An earlier fit with the same priors, whose estimate becomes the first start.
         method: How to draw from the posterior: "smc"; "refits", which suits many unknowns; "nuts", which is slower
             and has the usual diagnostics; or plain "laplace". "auto" is "smc" up to 16 unknowns, and then "refits".
-        draws: How many posterior draws to keep, for bands, intervals and plans: by default 1,000, or 200 refits.
-            With "nuts", from each chain.
+        draws: How many posterior draws to keep, for bands, intervals and plans: by default 1,000, or 200 refits
+            (100 for a long series). With "nuts", from each chain.
         chains, warmup: For "nuts": how many chains, and how many steps each spends tuning itself.
         seed: For the starts, the draws and the band.
         solver, rtol, dt, max_steps: As in `simulate`. `rtol` is 1e-6, or 1e-5 if a parameter varies.

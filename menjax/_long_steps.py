@@ -48,7 +48,7 @@ class SwitchingRungeKutta(UnrolledRungeKutta):
 class Switch(NamedTuple):
     long: jax.Array
     rate: jax.Array
-    count: jax.Array  # of steps that were held back, or else of long ones
+    steps: jax.Array  # those that were held back, or else the long ones
 
 
 class SwitchingControl(diffrax.AbstractStepSizeController):

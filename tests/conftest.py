@@ -10,13 +10,13 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="menjax-tests-")
     os.environ |= {"JAX_COMPILATION_CACHE_DIR": _cache.name, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.5"}
 os.environ.setdefault("EQX_ON_ERROR", "nan")
-gc.set_threshold(200_000, 50, 100)  # as the command does: tracing makes millions of objects that all stay alive
 
 import pytest
 from hypothesis import settings
 
 import menjax as mj
 
+gc.set_threshold(200_000, 50, 100)  # as the command does: tracing makes millions of objects that all stay alive
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -75,9 +75,9 @@ class Estimating(Modelling):
     deaths: Annotated[bool, Option("--deaths", help="Fit the file's deaths too.")] = False
     starts: Annotated[int | None, Option(help="How many starts to optimise from: 32, or 16 for many unknowns.")] = None
     method: Annotated[str | None, Option(metavar="NAME", help="How to draw: smc, refits, nuts or laplace.")] = None
-    draws: Annotated[int | None, Option(help="How many draws: 1,000, or 200 refits; with nuts, from each chain.")] = (
-        None
-    )
+    draws: Annotated[
+        int | None, Option(help="How many draws: 1,000, or up to 200 refits; with nuts, from each chain.")
+    ] = None
     chains: Annotated[int, Option(help="For nuts.")] = 4
     seed: Annotated[int, Option(help="For the starts and the draws.")] = 0
 
