@@ -192,7 +192,7 @@ def test_no_scheduler_and_no_dask_are_clear_errors(source, tiny, monkeypatch, me
         code, _, err = menjax_command("sweep", source, *FLAGS, "--scheduler", address)
         assert code == 2 and "Cannot reach a Dask scheduler" in err
         monkeypatch.setitem(sys.modules, "distributed", None)
-        with pytest.raises(mj.InputError, match=r"menjax\[cluster\]"):
+        with pytest.raises(mj.InputError, match=r"install .*\[cluster\]"):
             mj.sweep(tiny, **SWEEP, client=address)
 
 
