@@ -18,12 +18,11 @@ from menjax.fitting._nuts import draw_by_nuts
 from menjax.fitting._optimise import Ends, Evaluate, descend
 from menjax.fitting._refits import draw_by_refits
 from menjax.fitting._result import Fit, central_interval
-from menjax.fitting._search import Search, choose_starts, log_posterior
+from menjax.fitting._search import Search, choose_starts, find_optima, log_posterior
 from menjax.fitting._setup import Task
 
 _COSTLY = 25_000  # unknowns x periods
 METHODS = ("auto", "smc", "refits", "nuts", "laplace")
-_FIRST_ROUND, _WITHIN_REACH = 50, 50.0  # in a large problem, only the starts this near the best go on for longer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,15 +61,9 @@ def search(task: Task, effort: Effort, known: np.ndarray | None, rng: np.random.
     count = effort.starts or (16 if task.problem.is_large else 32)
     starts = choose_starts(task, count, rng)
     starts = starts if known is None else np.hstack([known, starts])[:, :count]
-    if not task.problem.is_large or effort.optimizer is not None:
+    if effort.optimizer is not None:
         return descend(task.problem, task.inputs, starts, effort.max_iterations, optimizer=effort.optimizer)
-    ends = descend(task.problem, task.inputs, starts, min(effort.max_iterations, _FIRST_ROUND), 1e-4)
-    going = ~ends.finished & (ends.loss < np.fmin.reduce(ends.loss) + _WITHIN_REACH)
-    if going.any() and effort.max_iterations > _FIRST_ROUND:
-        later = descend(task.problem, task.inputs, ends.z[:, going], effort.max_iterations - _FIRST_ROUND, 1e-4)
-        for every, some in zip(ends, later, strict=True):
-            every[..., going] = some
-    return ends
+    return find_optima(task.problem, task.inputs, starts, effort.max_iterations)
 
 
 def conclude(task: Task, effort: Effort, found: Search, rng: np.random.Generator) -> Fit:
@@ -95,8 +88,7 @@ def _draws(task: Task, effort: Effort, modes: list[Mode], rng: np.random.Generat
 
 
 def _draw_by_smc(task: Task, modes: list[Mode], draws: int, rng: np.random.Generator) -> tuple[np.ndarray, Any]:
-    # A random walk cannot feel an error of a thousandth in the log-likelihood, as a search does.
-    inputs, failed_shares = task.inputs._replace(slack=np.clip(1e-4 / task.problem.method.rtol, 1.0, 100.0)), []
+    inputs, failed_shares = task.problem.eased(task.inputs), []
 
     def density(z: np.ndarray) -> np.ndarray:
         values = log_posterior(task.problem, inputs, z)

@@ -79,7 +79,7 @@ class _Score:
 
     @property
     def capacity(self) -> int:
-        return 1 if self.problem.is_large else 8  # long searches differ in length, and so are dealt out singly
+        return 1 if self.problem.is_large else 16  # long searches differ in length, and so are dealt out singly
 
     def __call__(self, shared: Any, columns: Any) -> Ends:
         (max_iterations, tolerance), (inputs, z) = shared, jax.tree.map(lambda column: column[..., 0], columns)

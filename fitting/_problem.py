@@ -1,5 +1,6 @@
 """A fit as a function: from standardised unknowns to expected counts and their likelihood."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from menjax._batch import per_scenario
+from menjax._empty import staying_empty
 from menjax._integrate import Job, Method, integrate
 from menjax._model import Model
 from menjax._named import State, as_array
@@ -61,6 +63,13 @@ class Inputs(NamedTuple):
         )
 
 
+class Course(NamedTuple):
+    """What happens, before it is reported."""
+
+    true: jax.Array  # period x stream, in the model's units
+    surveyed: jax.Array
+
+
 class Expected(NamedTuple):
     """All that the likelihood depends on."""
 
@@ -99,6 +108,10 @@ class Problem:
     def people_per_unit(self, inputs: Inputs) -> Any:
         return inputs.population if self.in_proportions else 1.0
 
+    def eased(self, inputs: Inputs) -> Inputs:
+        """With looser solves, for work that cannot feel an error of a thousandth in the log-likelihood."""
+        return inputs._replace(slack=np.clip(1e-4 / self.method.rtol, 1.0, 100.0))
+
     def start(self, inputs: Inputs, values: dict[str, Any]) -> tuple[Parameters, State]:
         """The parameters and initial state of one scenario, scaled to the population."""
         model, size = self.model, inputs.population / self.people_per_unit(inputs)
@@ -118,7 +131,9 @@ class Problem:
 
     def evaluate(self, inputs: Inputs, z: jax.Array) -> dict[str, Any]:
         """Every value, the expected counts and the log-likelihood (NaN if the solve fails) at `z`."""
-        expected, values, last = self._run(inputs, z)
+        values = self._values(inputs, z)
+        course, start, last = self._solve(inputs, values, z.shape[1:])
+        expected, values = self._observe(inputs, values, course), values | start
         return {
             "log_likelihood": self._log_likelihood(inputs, expected),
             "surveyed": expected.surveyed,
@@ -130,11 +145,13 @@ class Problem:
 
     def loss(self, inputs: Inputs, z: jax.Array) -> jax.Array:
         """Minus the log posterior density of `z`, up to a constant."""
-        return inputs.prior.penalty(z) - self._log_likelihood(inputs, self._run(inputs, z)[0])
+        values = self._values(inputs, z)
+        expected = self._observe(inputs, values, self._solve(inputs, values, z.shape[1:])[0])
+        return inputs.prior.penalty(z) - self._log_likelihood(inputs, expected)
 
     def linearise(self, inputs: Inputs, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The loss, its gradient and its Gauss-Newton curvature, all from one Jacobian of the expected counts."""
-        slopes, expected = jax.jacfwd(lambda z: (self._run(inputs, z)[0],) * 2, has_aux=True)(z)
+        expected, slopes = self._expected_and_slopes(inputs, z)
         height, pull = jax.value_and_grad(lambda expected: self._log_likelihood(inputs, expected))(expected)
         shares = jnp.clip(expected.surveyed, 1e-15, 1 - 1e-15)
         by_survey = inputs.surveys[1] / shares**2 + inputs.surveys[2] / (shares * (1 - shares))
@@ -145,31 +162,59 @@ class Problem:
         gradient = prior.precision @ (z - prior.centre) - pull @ jacobian
         return prior.penalty(z) - height, gradient, prior.precision + jacobian.T @ (weight[:, None] * jacobian)
 
-    def _run(self, inputs: Inputs, z: jax.Array) -> tuple[Expected, dict[str, Any], jax.Array]:
-        model, lanes, values = self.model, z.shape[1:], dict(zip(self.free, inputs.transform(z), strict=True))
-        p, y0 = per_scenario(lambda values: self.start(inputs, values), lanes, values)
-        parts = {stream: stream.observe.split("+") for stream in self.streams}
-        counted = tuple(dict.fromkeys(name for names in parts.values() for name in names if name in model._countable))
-        job = Job(model, self.method, counted, aligned=self.aligned)
+    def _values(self, inputs: Inputs, z: jax.Array) -> dict[str, Any]:
+        return inputs.fixed | dict(zip(self.free, inputs.transform(z), strict=True))
+
+    def _expected_and_slopes(self, inputs: Inputs, z: jax.Array) -> tuple[Expected, Expected]:
+        """The terms of reporting come after the solve, and so cost it no tangents."""
+        solved = [name for name in self.free if name not in observation_names(self.further)]
+        values, scales = jax.jvp(lambda z: self._values(inputs, z), (z,), (jnp.ones_like(z),))
+
+        def solve(x: jax.Array) -> tuple[Course, Course]:
+            return (self._solve(inputs, dict(zip(solved, x, strict=True)), ())[0],) * 2
+
+        slopes, course = jax.jacfwd(solve, has_aux=True)(jnp.array([values[name] for name in solved]))
+
+        def observe(step: jax.Array) -> Expected:
+            steps = {name: scales[name] * each for name, each in zip(self.free, step, strict=True)}
+            moved = jnp.array([steps[name] for name in solved])
+            near = jax.tree.map(lambda value, slope: value + slope @ moved, course, slopes)
+            return self._observe(inputs, values | {name: values[name] + steps[name] for name in steps}, near)
+
+        return self._observe(inputs, values, course), jax.jacfwd(observe)(jnp.zeros_like(z))
+
+    def _solve(
+        self, inputs: Inputs, values: dict[str, Any], lanes: tuple[int, ...]
+    ) -> tuple[Course, dict[str, Any], jax.Array]:
+        """The course, the parameters and sizes at the start, and the last state."""
+        model, free = self.model, {name: values[name] for name in self.free if name in values}
+        p, y0 = per_scenario(lambda free: self.start(inputs, free), lanes, free)
+        parts = [stream.observe.split("+") for stream in self.streams]
+        counted = tuple(dict.fromkeys(name for names in parts for name in names if name in model._countable))
+        empty = () if inputs.initial else staying_empty(model, self.free)
+        job = Job(model, self.method, counted, aligned=self.aligned, empty=empty)
         solution = integrate(job, p, as_array(y0), jnp.asarray(inputs.ts), inputs.slack)
-        known = inputs.fixed | values
 
         def measured(name: str) -> jax.Array:
             if name in counted:
                 return solution.counts[:, counted.index(name)]
             return solution.states[1:, model.compartments.index(name)]
 
-        def mean(stream: Stream) -> jax.Array:
-            true = sum(map(measured, parts[stream]), jnp.zeros(()))
-            reporting, background = (jnp.broadcast_to(known[n], true.shape) for n in ("reporting", stream.background))
-            return reporting * self.people_per_unit(inputs) * true + stream.share * background
-
-        means, surveyed = jnp.stack([mean(stream) for stream in self.streams], 1), jnp.zeros((0, *lanes))
+        true = jnp.stack([sum(map(measured, names), jnp.zeros(())) for names in parts], 1)
+        surveyed = jnp.zeros((0, *lanes))
         if inputs.surveys.size:
             infected = solution.states[:, positions(model, model.infected)].sum(1) / solution.states.sum(1)
             surveyed = survey_shares(inputs.surveys, inputs.ts, infected)
-        dispersions = jnp.stack([jnp.broadcast_to(known[stream.dispersion], lanes) for stream in self.streams])
-        return Expected(means, dispersions, surveyed), known | {**p, **y0}, solution.states[-1]
+        return Course(true, surveyed), {**p, **y0}, solution.states[-1]
+
+    def _observe(self, inputs: Inputs, values: dict[str, Any], course: Course) -> Expected:
+        def by_stream(terms: Iterable[Any]) -> jax.Array:
+            return jnp.stack([jnp.broadcast_to(term, course.true.shape[2:]) for term in terms])
+
+        backgrounds = by_stream(each.share * values[each.background] for each in self.streams)
+        reported = by_stream([values["reporting"] * self.people_per_unit(inputs)])[None] * course.true
+        dispersions = by_stream(values[each.dispersion] for each in self.streams)
+        return Expected(reported + backgrounds[None], dispersions, course.surveyed)
 
     def _counts(self, inputs: Inputs) -> Any:
         return jnp.column_stack([inputs.counts, inputs.further]) if self.further else inputs.counts[:, None]

@@ -41,7 +41,7 @@ def draw_by_refits(
         surveys = np.array([times, tested * rng.beta(positive + 0.01, tested - positive + 0.01), tested])
         centre = np.where(held, best.z, inputs.prior.centre + root @ rng.standard_normal(len(held)))
         prior = Gaussian(centre, precision)
-        return inputs._replace(prior=prior, counts=counts[:, 0], further=counts[:, 1:], surveys=surveys)
+        return problem.eased(inputs)._replace(prior=prior, counts=counts[:, 0], further=counts[:, 1:], surveys=surveys)
 
     starts = np.column_stack([np.where(held, best.z, mode.z) for mode in modes])
     starts = starts[:, rng.choice(len(modes), count, p=masses(modes))]

@@ -7,7 +7,7 @@ import numpy as np
 from menjax._batch import map_all
 from menjax._errors import SolveError
 from menjax.fitting._draws import Mode
-from menjax.fitting._optimise import Ends, Evaluate, hessian
+from menjax.fitting._optimise import Ends, Evaluate, descend, hessian
 from menjax.fitting._problem import Inputs, Problem
 from menjax.fitting._setup import Task
 
@@ -15,6 +15,9 @@ AGREEMENT = 0.1  # starts that end this close in log posterior have found the sa
 _CANDIDATES = 32  # prior draws for each start, of which the best is taken
 _RIVALRY = 6.0  # an optimum this much worse than the best still gets a share of the draws
 _MAX_MODES = 4
+_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 50, 0.1
+_SAME_BOWL = 0.3  # in log posterior, by the curvature at the optimum
+_WITHIN_REACH = 50.0  # in a large problem, only the starts this near the best go on
 
 
 class Search(NamedTuple):
@@ -33,6 +36,31 @@ def choose_starts(task: Task, count: int, rng: np.random.Generator) -> np.ndarra
     z[np.isin(list(task.priors), list(task.history.priors))] = 0.0  # every season starts as a typical one
     scores = np.nan_to_num(log_posterior(task.problem, task.inputs, z.reshape(len(z), -1)), nan=-np.inf)
     return z[:, np.arange(count), scores.reshape(count, -1).argmax(1)]
+
+
+def find_optima(problem: Problem, inputs: Inputs, starts: np.ndarray, max_iterations: int) -> Ends:
+    """A rough descent from every start, and then an exact one. Starts in the best one's bowl share its end."""
+    first = min(max_iterations // 2, _ROUGH_ITERATIONS)
+    ends = descend(problem, problem.eased(inputs), starts, first, _ROUGH_TOLERANCE)
+    best = np.argsort(ends.loss)[:1]
+    pending = ~(ends.loss > ends.loss[best] + (_WITHIN_REACH if problem.is_large else np.inf))
+
+    def polished(some: np.ndarray) -> Ends:
+        return descend(problem, inputs, ends.z[:, some], max_iterations - first, 1e-4 if problem.is_large else 1e-8)
+
+    def settle(some: np.ndarray, found: Ends) -> None:
+        for every, values in zip(ends, found, strict=True):
+            every[..., some] = values
+        pending[some] = False
+
+    if ends.finished[best].all():
+        found = polished(best)
+        offsets = ends.z - found.z
+        heights = np.sum(offsets * (found.curvature[..., 0] @ offsets), 0) / 2
+        settle(np.union1d(best, np.flatnonzero(heights < _SAME_BOWL)), found)
+    if pending.any():
+        settle(pending.copy(), polished(pending))
+    return ends
 
 
 def survey_ends(task: Task, ends: Ends) -> Search:

@@ -98,6 +98,13 @@ def combine(matrix: np.ndarray, rows: Any) -> jax.Array:
     return sum(rest, first)
 
 
+def combine_each(matrix: np.ndarray, arrays: jax.Array) -> list[jax.Array]:
+    """`combine` for each of `arrays`, as one product where it needs any."""
+    if len(matrix) <= _FEW or arrays.ndim == 2 or np.count_nonzero(matrix) <= len(matrix):
+        return [combine(matrix, rows) for rows in arrays]
+    return list(np.tile(matrix, (len(arrays), 1, 1)) @ arrays)
+
+
 def by_row(values: Any, like: jax.Array) -> Any:
     """One value for each row, with as many axes as `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -1,7 +1,7 @@
-"""Keeping XLA from computing a costly function again for every row that uses it.
+"""Steering what XLA fuses on a CPU.
 
-On a CPU, XLA fuses a cosine or an exponential into each derivative that needs it, and then cannot vectorise any of
-them. It never fuses across a conditional, so each such call goes inside one that is always taken.
+It computes a cosine, or a whole Runge-Kutta stage, again for each derivative that needs it. It never fuses across a
+conditional, so such values go inside one that is always taken.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,22 @@ _VECTORISED = {"cos": cos, "sin": sin}
 _COSTLY = {"cos", "sin", "tan", "tanh", "exp", "expm1", "log", "log1p", "logistic", "pow", "erf"}
 
 
+def stored(compute: Callable[[], Any], s: Any, like: Any) -> Any:
+    """`compute()`, which has the shapes of `like`, kept in memory for all its readers. `s` is never negative."""
+    if jax.default_backend() != "cpu":
+        return compute()
+    return jax.lax.cond(s >= 0, compute, lambda: jax.tree.map(jnp.zeros_like, like))
+
+
+def sum_of_rows(rows: jax.Array, written_out: int = 8) -> jax.Array:
+    """`rows.sum(0)`, which XLA would not vectorise over a block."""
+    if len(rows) <= written_out:
+        return sum(rows[1:], rows[0])
+    return jnp.ones(len(rows)) @ rows if rows.ndim == 2 else rows.sum(0)
+
+
 def computed_once(function: Callable[[Any, Any], Any], s: Any, y: Any) -> Any:
-    """`function(s, y)`, for `s` that is never negative."""
+    """`function(s, y)`, with each costly function in it stored. `s` is never negative."""
     if jax.default_backend() != "cpu":
         return function(s, y)
     always = (jnp.asarray(s) >= 0).astype(jnp.int32)

@@ -5,7 +5,7 @@ own diffrax solve, in a time rescaled to [0, 1]. So counters restart in each per
 each scenario of a block can have its own event times, and gradients with respect to those times are exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from menjax import _stepping as stepping
 from menjax._array_flows import by_row
 from menjax._batch import BLOCK
 from menjax._dosing import DOSES
+from menjax._empty import change_without
 from menjax._errors import InputError, check_names
 from menjax._fusion import computed_once
 from menjax._long_steps import SwitchingControl, SwitchingRungeKutta
@@ -72,6 +73,7 @@ class Job:
     probe: bool = False
     aligned: bool = False  # the schedules change only at output times, and so need no stops of their own
     long_steps: bool = False  # see `_long_steps`; not for derivatives or peaks
+    empty: tuple[str, ...] = ()  # compartments that need no solving; see `_empty`
     change: Any = None  # stands in for `Model._change`, and may couple the scenarios of a block
 
 
@@ -89,9 +91,21 @@ def integrate(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array, slack: Any 
 
     `slack` multiplies the tolerances, and unlike them can change without a compile.
     """
-    lanes, size = y0.shape[1:], len(y0)
-    if lanes and job.method.solver == "stiff" and not job.change:
+    if y0.ndim > 1 and job.method.solver == "stiff" and not job.change:
         return _one_by_one(job, p, y0, ts, slack)
+    if not job.empty:
+        return _solve(job, p, y0, ts, slack)
+    names = job.model.compartments
+    occupied = {name: size for name, size in zip(names, y0, strict=True) if name not in job.empty}
+    job = replace(job, change=partial(change_without, job.empty))
+    solution = _solve(job, p, jnp.stack(list(occupied.values())), ts, slack)
+    paths = dict(zip(occupied, solution.states.swapaxes(0, 1), strict=True))
+    nobody = 0 * solution.states[:, 0]  # and NaN after a failure
+    return solution._replace(states=jnp.stack([paths.get(name, nobody) for name in names], 1))
+
+
+def _solve(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array, slack: Any) -> Solution:
+    lanes, size = y0.shape[1:], len(y0)
     stretches, period_ends = timeline(job.model, p, ts, lanes, job.aligned)
     total = jax.lax.stop_gradient(y0.sum(0))
     atol = slack * (job.method.atol or job.method.rtol * _SMALLEST_SHARE * total)
@@ -141,7 +155,7 @@ def _one_by_one(job: Job, p: Parameters, y0: jax.Array, ts: jax.Array, slack: An
 
 def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, allowed: Any, status: Any, step: Any) -> Any:
     """Solve across one stretch. Returns the end state, the peaks, the status and the next step in model time."""
-    model, method, size = job.model, job.method, len(job.model.compartments)
+    model, method, size = job.model, job.method, len(job.model.compartments) - len(job.empty)
     length = stretch.end - stretch.start
     longest = jax.lax.stop_gradient(jnp.max(length))
 
@@ -180,8 +194,10 @@ def _cross(job: Job, p: Parameters, stretch: Stretch, start: Any, allowed: Any, 
         rtol, atol = allowed
         tolerances = jnp.broadcast_to(atol, start[0].shape), method.rtol if job.probe else None
         cap = (model.period or np.inf) / _STEPS_IN_PERIOD / longest
-        controller = stepping.WorstScenarioControl(rtol, tolerances, method.max_steps, status, cap)
-        solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), jnp.minimum(jnp.minimum(step / longest, cap), 1.0)
+        # The first step goes through the controller: diffrax checks its own with a host callback, which splits the loop.
+        tried = jnp.minimum(jnp.minimum(step / longest, cap), 1.0)
+        controller = stepping.WorstScenarioControl(rtol, tolerances, method.max_steps, status, cap, tried)
+        solver, first = stepping.UnrolledRungeKutta(stepping.TSIT5), None
         if method.solver == "stiff":
             solver = Rodas4()
         elif job.long_steps:

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from menjax._fusion import stored, sum_of_rows
+
 OK, TOO_MANY_STEPS, NOT_FINITE, NEGATIVE = range(4)
 STATUS = ("ok", "too many steps", "not finite", "negative")
 
@@ -34,7 +36,7 @@ RK4 = Tableau(4, ((0.5,), (0.0, 0.5), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 /
 
 
 class UnrolledRungeKutta(diffrax.AbstractAdaptiveSolver):
-    """The stages are written out, not looped over, so that XLA fuses a whole step. No dense output."""
+    """The stages are written out, not looped over, which runs faster. No dense output."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -65,14 +67,13 @@ class UnrolledRungeKutta(diffrax.AbstractAdaptiveSolver):
             return jax.tree.map(combine, *slopes)
 
         for row, node in zip(tableau.rows, tableau.nodes, strict=True):
-            states.append(jax.tree.map(jnp.add, y0, increment(row)))
+            states.append(stored(lambda row=row: jax.tree.map(jnp.add, y0, increment(row)), t0, like=y0))
             slopes.append(terms.vf(t0 + node * h, states[-1], args))
         return states, slopes, tableau.error and increment(tableau.error)
 
 
 def mean_square(rows: jax.Array) -> jax.Array:
-    """A few rows are written out, since a reduction would break up the fused step."""
-    return sum((row**2 for row in rows), jnp.zeros(())) / len(rows) if len(rows) <= 32 else jnp.mean(rows**2, 0)
+    return sum_of_rows(rows**2, written_out=32) / len(rows)
 
 
 class Control(NamedTuple):
@@ -93,6 +94,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
     budget: int
     status: jax.Array
     longest: Any
+    first: Any
 
     def floor(self, taken: jax.Array) -> jax.Array:
         return jnp.where(taken >= self.budget, 1 / self.budget, _SMALLEST_STEP)
@@ -101,7 +103,7 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         return self
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
-        return t0 + dt0, Control(dt0, jnp.zeros((), int), self.status)
+        return t0 + self.first, Control(self.first, jnp.zeros((), int), self.status)
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, state: Any

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from menjax._array_flows import ArrayFlows, Members, by_row, combine, take
+from menjax._array_flows import ArrayFlows, Members, by_row, combine, combine_each, take
 from menjax._flows import Route
+from menjax._fusion import sum_of_rows
 from menjax._parameters import Parameters
 from menjax._strata import Strata, suffix
 
@@ -110,7 +111,7 @@ class StratifiedFlows(ArrayFlows):
         weights = np.where(
             contacts[:, None] > 0, self.mixing / np.maximum(contacts, 1e-300)[:, None], 1 / len(contacts)
         )
-        met = [combine(weights, each) for each in whole]
+        met = combine_each(weights / self.strata.shares, sizes)
         infections = {
             flow: r.source for flow, r in inner.routes.items() if r.infection and r.source not in inner.infected
         }
@@ -124,7 +125,7 @@ class StratifiedFlows(ArrayFlows):
 
         first = by_row(np.eye(len(contacts))[0], shares)
         births = [flow for flow, route in inner.routes.items() if self._is_birth(route)]
-        return rates | {flow: first * rates[flow].sum(0, keepdims=True) for flow in births}, unnamed
+        return rates | {flow: first * sum_of_rows(rates[flow])[None] for flow in births}, unnamed
 
     def _is_birth(self, route: Route) -> bool:
         """Whether it all goes into the youngest group."""
@@ -149,7 +150,7 @@ class StratifiedFlows(ArrayFlows):
         def total(members: Members) -> jax.Array:
             whole = [names for names in arrays if len(names) > 1 and set(names) <= set(members)]
             rows = [place[name][0][place[name][1]] for name in members if not any(name in names for names in whole)]
-            rows += [jnp.sum(sum(arrays[names] for names in whole), 0)] if whole else []
+            rows += [sum_of_rows(sum(arrays[names] for names in whole))] if whole else []
             return sum(rows, jnp.zeros(sizes.shape[2:]))[None]
 
         # A run of counts that is one whole array, as when every flow is counted, stays in one piece.

@@ -141,12 +141,12 @@ def casadi(integrator: str) -> Any:
 
 def menjax() -> Any:
     import menjax as mj
-    from menjax.fitting._optimise import descend
+    from menjax.fitting._search import find_optima
     from menjax.fitting._setup import prepare
 
     def build() -> Any:
         task = prepare(mj.models.belt, mj.read_cases(FILE), population=POPULATION).padded()
-        return lambda: (len(STARTS), np.nanmin(descend(task.problem, task.inputs, STARTS.T, 1000).loss))
+        return lambda: (len(STARTS), np.nanmin(find_optima(task.problem, task.inputs, STARTS.T, 1000).loss))
 
     return build
 
