@@ -1,7 +1,9 @@
 """The steps of a fit: search, draw, and gather the result."""
 
 import dataclasses
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -46,14 +48,14 @@ class Effort:
         check_names("method", [self.method], METHODS)
 
 
-def compile_side_by_side(task: Task) -> None:
-    """Compiling takes most of a first fit."""
+@contextmanager
+def compiling_ahead(task: Task) -> Iterator[None]:
+    """Compiling takes most of a first fit, so later steps start on theirs now. An error there recurs in its step."""
     medians = np.zeros((len(task.priors), 1))
-    with ThreadPoolExecutor(1) as pool:
-        compiled = pool.submit(descend, task.problem, task.inputs, medians, 0)
-        log_posterior(task.problem, task.inputs, medians)
-        _reproduction(task, medians)
-        compiled.result()
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(descend, task.problem, task.inputs, medians, 0)
+        pool.submit(_reproduction, task, medians)
+        yield
 
 
 def search(task: Task, effort: Effort, known: np.ndarray | None, rng: np.random.Generator) -> Ends:

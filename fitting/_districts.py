@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from menjax._cluster import mapper
 from menjax._errors import InputError, MenjaxWarning, SolveError, as_names, check_names
 from menjax._model import Model
 from menjax._progress import progress_bar
-from menjax.fitting._calibrate import Effort, compile_side_by_side, conclude, search
+from menjax.fitting._calibrate import Effort, compiling_ahead, conclude, search
 from menjax.fitting._checks import concerns_in_advance
 from menjax.fitting._history import History
 from menjax.fitting._optimise import Ends, descend
@@ -116,9 +117,8 @@ def fit_districts(
     kinds = _read_kinds(first, as_names(shared), as_names(pooled), len(tasks))
     rngs = {name: np.random.default_rng([effort.seed, *name.encode()]) for name in tasks}
 
-    with mapper(client) as run, progress_bar("Fitting districts", 2 * len(tasks), progress) as advance:
-        if client is None:
-            compile_side_by_side(first)
+    ahead = compiling_ahead(first) if client is None else nullcontext()
+    with ahead, mapper(client) as run, progress_bar("Fitting districts", 2 * len(tasks), progress) as advance:
         ends: dict[str, Ends] = {}
         searches = run(partial(_search, effort), [(task, rngs[name]) for name, task in tasks.items()])
         for name, (found, rng) in zip(tasks, searches, strict=True):

@@ -12,7 +12,7 @@ from menjax._errors import InputError, MenjaxWarning
 from menjax._interventions import Campaign
 from menjax._model import Model, Values
 from menjax._progress import progress_bar
-from menjax.fitting._calibrate import Effort, compile_side_by_side, conclude, search
+from menjax.fitting._calibrate import Effort, compiling_ahead, conclude, search
 from menjax.fitting._checks import concerns_in_advance
 from menjax.fitting._result import Fit
 from menjax.fitting._search import survey_ends
@@ -116,9 +116,7 @@ def fit(
     ).padded()
     early = _warn(concerns_in_advance(task))
     rng, known = np.random.default_rng(seed), _earlier_optimum(task, warm_start)
-    with progress_bar("Fitting", 3, progress) as advance:
-        compile_side_by_side(task)
-        advance(1)
+    with compiling_ahead(task), progress_bar("Fitting", 2, progress) as advance:
         found = survey_ends(task, search(task, effort, known, rng))
         advance(1)
         result = conclude(task, effort, found, rng)

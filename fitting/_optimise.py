@@ -8,16 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from menjax._autodiff import both_modes
 from menjax._batch import map_all
 from menjax.fitting._problem import Inputs, Problem
-from menjax.fitting._scoring import fisher_scoring
-
-_GRADIENT_TOLERANCE = 1e-4
-_STALL = 10  # steps that together gain less than the tolerance
-_PATIENCE = 500  # steps without a gain, for the user's own optimiser
 
 
 @dataclass(frozen=True)
@@ -25,7 +19,7 @@ class Evaluate:
     """The kernel for many values of the unknowns at once."""
 
     problem: Problem
-    capacity: int = 2
+    capacity: int = 4
 
     @property
     def block(self) -> int:
@@ -83,22 +77,7 @@ class _Score:
 
     def __call__(self, shared: Any, columns: Any) -> Ends:
         (max_iterations, tolerance), (inputs, z) = shared, jax.tree.map(lambda column: column[..., 0], columns)
-        optimizer = fisher_scoring()
-
-        def step(carry: Any) -> Any:
-            z, state, count, recent = carry
-            loss, gradient, curvature = self.problem.linearise(inputs, z)
-            recent = jnp.append(recent[1:], state.value)
-            updates, state = optimizer.update(gradient, state, z, value=loss, curvature=curvature)
-            return optax.apply_updates(z, updates), state, count + 1, recent
-
-        def unfinished(carry: Any) -> jax.Array:
-            _, state, count, recent = carry
-            hopeful = (state.remaining > tolerance) & (state.promised > 1e-3 * tolerance)
-            return hopeful & ~(recent[0] - state.value < tolerance) & (count <= max_iterations)
-
-        start = z, optimizer.init(z), 0, jnp.full(_STALL, jnp.inf, dtype=float)
-        _, state, count, _ = jax.lax.while_loop(unfinished, step, start)
+        state, count = _descents().by_scoring(partial(self.problem.linearise, inputs), z, max_iterations, tolerance)
         loss = jnp.where(jnp.isfinite(state.value), state.value, jnp.nan)
         ends = Ends(state.z, loss, state.gradient + 0 * loss, state.curvature, count <= max_iterations)
         return jax.tree.map(lambda value: value[..., None], ends)
@@ -117,19 +96,14 @@ class _Follow:
     def __call__(self, shared: int, columns: Any) -> jax.Array:
         inputs, z = jax.tree.map(lambda column: column[..., 0], columns)
         loss = partial(both_modes(self.problem.loss), inputs)
-        optimizer = optax.with_extra_args_support(self.optimizer)
+        return _descents().by_gradient(self.optimizer, loss, z, shared)[:, None]
 
-        def step(carry: Any) -> Any:
-            z, best, lowest, state, count, idle = carry
-            value, gradient = jax.value_and_grad(loss)(z)
-            updates, state = optimizer.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
-            idle = jnp.where(value < lowest - 1e-9, 0, idle + 1)
-            idle = jnp.where(jnp.abs(gradient).max() > _GRADIENT_TOLERANCE, idle, _PATIENCE)
-            best, lowest = jnp.where(value < lowest, z, best), jnp.fmin(value, lowest)
-            return optax.apply_updates(z, updates), best, lowest, state, count + 1, idle
 
-        start = z, z, jnp.array(jnp.inf, dtype=float), optimizer.init(z), 0, 0
-        return jax.lax.while_loop(lambda c: (c[4] <= shared) & (c[5] < _PATIENCE), step, start)[1][:, None]
+def _descents() -> Any:
+    with jax.ensure_compile_time_eval():  # optax is slow to import, and a kept program never needs it
+        from menjax.fitting import _descent
+
+    return _descent
 
 
 def hessian(problem: Problem, inputs: Inputs, z: np.ndarray, rough: np.ndarray) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 
 from menjax._batch import per_scenario
 from menjax._empty import staying_empty
-from menjax._integrate import Job, Method, integrate
+from menjax._integrate import integrate
+from menjax._job import Job, Method
 from menjax._model import Model
 from menjax._named import State, as_array
 from menjax._parameters import Parameters

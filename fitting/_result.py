@@ -15,8 +15,8 @@ from scipy.special import ndtri
 from menjax._compile import quick_jit
 from menjax._errors import InputError
 from menjax._files import write_files
-from menjax._integrate import Method
 from menjax._interventions import Campaign
+from menjax._job import Method
 from menjax._model import Model
 from menjax._named import State
 from menjax._parameters import Domain, Parameter, Parameters

@@ -15,6 +15,7 @@ AGREEMENT = 0.1  # starts that end this close in log posterior have found the sa
 _CANDIDATES = 32  # prior draws for each start, of which the best is taken
 _RIVALRY = 6.0  # an optimum this much worse than the best still gets a share of the draws
 _MAX_MODES = 4
+_BRIEF = 100_000  # points x periods x compartments
 _ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 50, 0.1
 _SAME_BOWL = 0.3  # in log posterior, by the curvature at the optimum
 _WITHIN_REACH = 50.0  # in a large problem, only the starts this near the best go on
@@ -27,7 +28,8 @@ class Search(NamedTuple):
 
 
 def log_posterior(problem: Problem, inputs: Inputs, z: np.ndarray) -> np.ndarray:
-    return map_all(Evaluate(problem), inputs, z)["log_likelihood"] - inputs.prior.penalty(z)
+    brief = z.shape[1] * len(inputs.ts) * len(problem.model.compartments) < _BRIEF
+    return map_all(Evaluate(problem), inputs, z, brief)["log_likelihood"] - inputs.prior.penalty(z)
 
 
 def choose_starts(task: Task, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,8 +12,8 @@ import pandas as pd
 from menjax._compile import quick_jit
 from menjax._dates import clock_of, period_edges
 from menjax._errors import InputError, as_names, check_names
-from menjax._integrate import Method
 from menjax._interventions import Campaign
+from menjax._job import Method
 from menjax._model import Model, Values, check_model
 from menjax._named import State
 from menjax._parameters import Domain, Parameters

@@ -12,8 +12,8 @@ import pandas as pd
 
 from menjax._errors import InputError
 from menjax._files import plain
-from menjax._integrate import Method
 from menjax._interventions import Campaign
+from menjax._job import Method
 from menjax._loading import identify, recover
 from menjax._model import Model, check_model
 from menjax._priors import PRIORS

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, Protocol
@@ -15,7 +15,7 @@ from menjax._compile import tuned_jit
 from menjax._layout import current_layout
 
 BLOCK = 64
-_COMPILED: set[int] = set()  # only a hint: a wrong entry costs a second compile
+_AHEAD = 3  # chunks under way beyond the one that is awaited
 
 
 class Kernel(Protocol):
@@ -27,7 +27,7 @@ class Kernel(Protocol):
 
     @property
     def capacity(self) -> int:
-        """Blocks in a chunk, which is what one call computes and holds."""
+        """The blocks that one call computes and holds. A chunk is one call for each thread."""
 
     def __call__(self, shared: Any, columns: Any) -> Any: ...
 
@@ -41,49 +41,54 @@ def per_scenario(function: Callable[..., Any], lanes: tuple[int, ...], *args: An
 
 
 def map_chunks(
-    kernel: Kernel, shared: Any, columns_at: Callable[[np.ndarray], Any], size: int
+    kernel: Kernel, shared: Any, columns_at: Callable[[np.ndarray], Any], size: int, brief: bool = False
 ) -> Iterator[tuple[slice, Any]]:
     """The kernel's results for scenarios 0 to `size`, a chunk at a time and in order.
 
     `columns_at(rows)` gives the columns of some scenarios, so that a large grid is never held whole.
+    `brief` work, of a millisecond or two, stays on this thread: waking others would take longer.
     """
     layout = current_layout()
-    block, capacity, devices, workers = kernel.block, layout.capacity(kernel.capacity), layout.devices, layout.threads
+    block, capacity, devices = kernel.block, layout.capacity(kernel.capacity), layout.devices
+    workers = 1 if brief else layout.threads
     map_blocks = _compiled(getattr(kernel, "effort", "usual"), layout.wide)
-    stride = block * min(capacity, math.ceil(size / block / workers))
-    starts = range(0, size, stride)
+    stride = block * capacity * workers
     # Compiled code runs where its arguments are.
-    copies = [shared] if len(devices) == 1 else [jax.device_put(shared, each) for each in devices[: len(starts)]]
+    copies = [shared] if len(devices) == 1 else [jax.device_put(shared, each) for each in devices[:workers]]
 
-    def call(place: int, start: int, stop: int, count: int) -> Any:
-        # Every chunk has one shape, so that it compiles once. On a CPU, blocks of padding alone are not solved.
-        rows = np.minimum(np.arange(start, start + capacity * block), stop - 1)
+    def call(worker: int, firsts: np.ndarray, stop: int) -> Any:
+        # Every call has one shape, so that it compiles once. On a CPU, blocks of padding alone are not solved.
+        padded = np.pad(firsts, (0, capacity - len(firsts)), constant_values=stop)
+        rows = np.minimum(padded[:, None] + np.arange(block), stop - 1).ravel()
         blocks = jax.tree.map(lambda column: _into_blocks(column, block), columns_at(rows))
+        place = worker % len(copies)
         blocks = blocks if len(devices) == 1 else jax.device_put(blocks, devices[place])
-        return map_blocks(kernel, copies[place], blocks, count)
+        return _fetched(map_blocks(kernel, copies[place], blocks, len(firsts)))
 
-    def run(start: int) -> tuple[slice, Any]:
+    def shares(start: int) -> list[tuple[int, np.ndarray, int]]:
+        """Blocks are dealt out in turn, since neighbours cost about the same."""
         stop = min(start + stride, size)
-        results = call(start // stride % len(copies), start, stop, math.ceil((stop - start) / block))
-        return slice(start, stop), jax.tree.map(lambda values: _out_of_blocks(values, stop - start), results)
+        firsts = np.arange(start, stop, block)
+        return [(worker, firsts[worker::workers], stop) for worker in range(min(workers, len(firsts)))]
 
-    if workers == 1 or size <= stride:
-        yield from map(run, starts)
+    def joined(start: int, parts: list[Any]) -> tuple[slice, Any]:
+        count = min(stride, size - start)
+        return slice(start, start + count), jax.tree.map(lambda *each: _out_of_blocks(each, count), *parts)
+
+    starts = range(0, size, stride)
+    if workers == 1 or size <= block:
+        yield from (joined(start, [call(*share) for share in shares(start)]) for start in starts)
         return
-    form = hash((kernel, len(copies), tuple(map(np.shape, jax.tree.leaves(shared)))))
-    for place in range(0 if layout.wide or form in _COMPILED else len(copies)):  # a wide chunk has no empty run
-        call(place, 0, 1, 0)  # compile once, before the threads race to
-    _COMPILED.add(form)
-    pending: deque[Future[tuple[slice, Any]]] = deque()
+    pending: deque[tuple[int, list[Future[Any]]]] = deque()
     for start in starts:
-        pending.append(_pool(workers).submit(run, start))
-        if len(pending) > 2 * workers:
-            yield pending.popleft().result()
-    yield from (future.result() for future in pending)
+        pending.append((start, [_pool(workers).submit(call, *share) for share in shares(start)]))
+        while len(pending) > (0 if start == starts[-1] else _AHEAD):
+            first, futures = pending.popleft()
+            yield joined(first, [future.result() for future in futures])
 
 
 def full_load(kernel: Kernel) -> int:
-    """The fewest scenarios that give every thread a whole chunk."""
+    """The fewest scenarios that fill a chunk."""
     layout = current_layout()
     return kernel.block * layout.capacity(kernel.capacity) * layout.threads
 
@@ -93,13 +98,14 @@ def _pool(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "menjax")
 
 
-def map_all(kernel: Kernel, shared: Any, columns: Any) -> Any:
+def map_all(kernel: Kernel, shared: Any, columns: Any, brief: bool = False) -> Any:
     """The kernel's results for columns that are already in memory: an array, or a PyTree of them."""
 
     def columns_at(rows: np.ndarray) -> Any:
         return jax.tree.map(lambda column: column[..., rows], columns)
 
-    chunks = [chunk for _, chunk in map_chunks(kernel, shared, columns_at, jax.tree.leaves(columns)[0].shape[-1])]
+    size = jax.tree.leaves(columns)[0].shape[-1]
+    chunks = [chunk for _, chunk in map_chunks(kernel, shared, columns_at, size, brief)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *chunks)
 
 
@@ -107,9 +113,16 @@ def _into_blocks(column: np.ndarray, block: int) -> np.ndarray:
     return np.moveaxis(column.reshape(*column.shape[:-1], column.shape[-1] // block, block), -2, 0)
 
 
-def _out_of_blocks(values: jax.Array, size: int) -> np.ndarray:
-    used = np.moveaxis(np.asarray(values)[: math.ceil(size / values.shape[-1])], 0, -2)
-    return used.reshape(*used.shape[:-2], used.shape[-2] * used.shape[-1])[..., :size]
+def _fetched(results: Any) -> Any:
+    return jax.tree.map(np.asarray, results)
+
+
+def _out_of_blocks(parts: Sequence[np.ndarray], size: int) -> np.ndarray:
+    """The first `size` scenarios, from blocks that were dealt to `parts` in turn."""
+    *shape, block = parts[0].shape[1:]
+    turns = math.ceil(size / block / len(parts))
+    blocks = np.stack([np.moveaxis(part[:turns], 0, -2) for part in parts], -2)
+    return blocks.reshape(*shape, turns * len(parts) * block)[..., :size]
 
 
 @cache

@@ -1,7 +1,7 @@
 """`jax.jit`, with the compiler options that suit menjax's own code on a CPU. They touch nobody else's."""
 
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -22,16 +22,17 @@ def tuned_jit(
     static = (static_argnums,) if isinstance(static_argnums, int) else static_argnums
     nested = jax.jit(function, static_argnums=static_argnums)
 
-    @cache
-    def outermost(label: str) -> Any:
-        if jax.default_backend() != "cpu":
-            return nested
+    by_label: dict[str, Any] = {}
 
+    def outermost(label: str) -> Any:
         def labelled(*args: Any) -> Any:
             return function(*args)
 
-        labelled.__name__ = function.__name__ + label
-        return jax.jit(labelled, static_argnums=static_argnums, compiler_options=_options(effort))
+        if label not in by_label:  # threads that race here must end with the same one, so that it compiles once
+            labelled.__name__ = function.__name__ + label
+            tuned = jax.jit(labelled, static_argnums=static_argnums, compiler_options=_options(effort))
+            by_label.setdefault(label, tuned if jax.default_backend() == "cpu" else nested)
+        return by_label[label]
 
     @wraps(function)
     def run(*args: Any) -> Any:

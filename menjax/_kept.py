@@ -10,11 +10,13 @@ import os
 import pickle
 import platform
 import sys
+import threading
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -28,7 +30,7 @@ from menjax._errors import InputError
 from menjax._files import write_files
 
 _DESCRIPTIONS: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
-_LOADED: dict[Any, Any] = {}
+_LOADED: dict[Any, tuple[threading.Lock, list[Any]]] = {}
 
 
 class _UnknownError(Exception):
@@ -50,10 +52,12 @@ def call_kept(jit: Callable[[str], Any], name: str, static: tuple[int, ...], arg
     kinds = tuple(
         (type(leaf), *(getattr(leaf, part, None) for part in ("shape", "dtype", "weak_type"))) for leaf in leaves
     )
-    if (key := (fixed, structure, kinds)) not in _LOADED:
-        path = _path(folder, fixed, f"{structure}{list(map(jax.typeof, leaves))}")
-        _LOADED[key] = path and (_load(path) or _compile(jit, args, path))
-    return _LOADED[key](*dynamic) if _LOADED[key] else jit("")(*args)
+    lock, program = _LOADED.setdefault((fixed, structure, kinds), (threading.Lock(), []))
+    with lock:  # as in `jax.jit`, other threads wait for the one that compiles
+        if not program:
+            path = _path(folder, fixed, f"{structure}{list(map(jax.typeof, leaves))}")
+            program.append(path and (_load(path) or _compile(jit, args, path)))
+    return program[0](*dynamic) if program[0] else jit("")(*args)
 
 
 def _path(folder: Path, fixed: Any, form: str) -> Path | None:
@@ -86,14 +90,18 @@ def _surroundings() -> str:
     source = hashlib.sha256(
         b"".join(path.read_bytes() for root in sorted(roots) for path in sorted(root.rglob("*.py")))
     )
-    versions = [
-        metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "optax", "blackjax", "numpy")
-    ]
+    versions = [_installed(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "optax", "blackjax", "numpy")]
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_")))
     processor = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     return repr(
         (source.hexdigest(), versions, settings, sys.version, platform.uname()[::2], platform.node(), processor)
     )
+
+
+def _installed(package: str) -> list[str]:
+    """Its version, from the name of its record, which is far quicker to find than to read."""
+    folder = Path(getattr(find_spec(package), "origin", None) or "").parent.parent
+    return sorted(each.name for each in folder.glob(f"{package}-*.dist-info")) or [metadata.version(package)]
 
 
 def _load(path: Path) -> Any:

@@ -10,7 +10,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from menjax._stepping import OK, TSIT5, Tableau, UnrolledRungeKutta, WorstScenarioControl, mean_square
+from menjax._solution import OK
+from menjax._stepping import TSIT5, Tableau, UnrolledRungeKutta, WorstScenarioControl, mean_square
 
 # Found by constrained optimisation: the conditions of order 4 (3 for the estimate), a stability function within 0.7
 # from -1 to -9.3, nodes in [0, 1], and then the smallest error terms of order 5.

@@ -9,27 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from menjax import _stepping as stepping
 from menjax._autodiff import both_modes
 from menjax._compile import tuned_jit
 from menjax._definition import check_events, check_schedules
-from menjax._errors import InputError, SolveError, check_names
-from menjax._integrate import Job, Method, Solution, integrate
+from menjax._errors import SolveError, check_names
+from menjax._integrate import integrate
+from menjax._job import Job, Method, check_times
 from menjax._model import Model, Values, resolve
-from menjax._named import State, as_array, as_float, is_traced
+from menjax._named import State, as_array, is_traced
 from menjax._parameters import Parameters
+from menjax._solution import NEGATIVE, NOT_FINITE, OK, STATUS, TOO_MANY_STEPS, Solution
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MAX_TIMES = 1_000_000
-
 _REMEDIES = {
-    stepping.TOO_MANY_STEPS: "it ran out of steps. Try the solver 'stiff', or raise `max_steps`",
-    stepping.NOT_FINITE: "a value became infinite or undefined. Look for a division by zero or unbounded growth in "
+    TOO_MANY_STEPS: "it ran out of steps. Try the solver 'stiff', or raise `max_steps`",
+    NOT_FINITE: "a value became infinite or undefined. Look for a division by zero or unbounded growth in "
     "the model; with 'rk4', shorten `dt`",
-    stepping.NEGATIVE: "a compartment became negative. Make every flow stop when its source is empty; with 'rk4', "
-    "shorten `dt`",
+    NEGATIVE: "a compartment became negative. Make every flow stop when its source is empty; with 'rk4', shorten `dt`",
 }
 
 
@@ -51,12 +49,12 @@ class Trajectory(eqx.Module):
     @property
     def ok(self) -> jax.Array:
         """Whether the solve succeeded."""
-        return self._status == stepping.OK
+        return self._status == OK
 
     @property
     def status(self) -> Any:
         """One of "ok", "too many steps", "not finite" and "negative". Inside `jit`, use `ok`."""
-        return np.array(stepping.STATUS)[np.asarray(self._status)].tolist()
+        return np.array(STATUS)[np.asarray(self._status)].tolist()
 
     @property
     def final(self) -> State:
@@ -123,18 +121,9 @@ def simulate(
     check_events(model._events_at(p), model.compartments)
     check_schedules(model._schedules_at(p), model.declared)
     solution = _solve(job, p, model.initial_state(p, initial), ts)
-    if throw and not is_traced(solution) and solution.status != stepping.OK:
+    if throw and not is_traced(solution) and solution.status != OK:
         raise SolveError(f"The run of {model.name!r} failed: {_REMEDIES[int(solution.status)]}.")
     return Trajectory(model, jnp.asarray(ts), solution.states, solution.counts, solution.status)
-
-
-def check_times(ts: Any) -> Any:
-    ts = as_float(ts, "Each of `ts`")
-    if ts.ndim != 1 or not 2 <= len(ts) <= MAX_TIMES:
-        raise InputError(f"`ts` must list from 2 to {MAX_TIMES:,} times, the start first: [0, 365], say.")
-    if not is_traced(ts) and not (np.isfinite(ts).all() and (np.diff(ts) > 0).all()):
-        raise InputError("Times must be finite and increasing: sort them, and remove repeats.")
-    return ts
 
 
 @partial(tuned_jit, static_argnums=0)

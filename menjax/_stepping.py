@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from menjax._fusion import stored, sum_of_rows
-
-OK, TOO_MANY_STEPS, NOT_FINITE, NEGATIVE = range(4)
-STATUS = ("ok", "too many steps", "not finite", "negative")
+from menjax._solution import NOT_FINITE, OK, TOO_MANY_STEPS, Peak, higher
 
 _SMALLEST_STEP = 1e-14
 
@@ -129,11 +127,6 @@ class WorstScenarioControl(diffrax.AbstractStepSizeController):
         return keep, start, start + step, False, Control(step, state.taken + 1, status), diffrax.RESULTS.successful
 
 
-class Peak(NamedTuple):
-    size: jax.Array
-    time: jax.Array
-
-
 class PeakWatch(diffrax.AbstractStepSizeController):
     """Wraps a controller, to keep the highest value of `observe` and its time without storing the trajectory.
 
@@ -165,10 +158,6 @@ class PeakWatch(diffrax.AbstractStepSizeController):
         updated = after, slope_after, higher(peak, Peak(size, t0 + h * fraction))
         watched = jax.tree.map(lambda new, old: jnp.where(keep, new, old), updated, watched)
         return keep, start, end, jumped, (state, watched), result
-
-
-def higher(earlier: Peak, later: Peak) -> Peak:
-    return jax.tree.map(lambda new, old: jnp.where(later.size > earlier.size, new, old), later, earlier)
 
 
 def _cubic_maximum(y0: Any, y1: Any, d0: Any, d1: Any) -> tuple[jax.Array, jax.Array]:

@@ -32,13 +32,13 @@ def check_both_layouts():
         flows=lambda t, y, p: {"recovery": mj.Flow("I", "R", p.k * y.I)},
         initial={"I": 1},
     )
-    seen, unpack = set(), _batch._out_of_blocks
+    seen, unpack = set(), _batch._fetched
 
-    def watched(values, size):
-        seen.update((device.id, len(values)) for device in values.devices())
-        return unpack(values, size)
+    def watched(results):
+        seen.update((device.id, len(values)) for values in jax.tree.leaves(results) for device in values.devices())
+        return unpack(results)
 
-    _batch._out_of_blocks, rates = watched, np.linspace(0, 3, 501)
+    _batch._fetched, rates = watched, np.linspace(0, 3, 501)
     for wide, widening in [(False, 1), (True, _layout.WIDENING)]:
         _layout.on_accelerator = lambda wide=wide: wide
         seen.clear()

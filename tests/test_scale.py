@@ -24,7 +24,7 @@ from menjax import _cluster, _room
 from menjax._dispatch import Dispatcher
 from menjax._fingerprint import model_digest
 from menjax._loading import load_model
-from menjax.analysis import _sweep, _sweep_pieces, _sweep_result, _sweep_store
+from menjax.analysis import _sweep_pieces, _sweep_request, _sweep_result, _sweep_store
 from menjax.cli import _datasets
 
 SOURCE = """
@@ -165,7 +165,7 @@ def test_a_digest_sees_every_constant(tiny):
 
 
 def test_what_would_not_fit_is_refused_with_its_size(source, tiny, tmp_path, monkeypatch, menjax_command):
-    monkeypatch.setattr(_sweep, "free_memory", lambda: 2**27)
+    monkeypatch.setattr(_sweep_request, "free_memory", lambda: 2**27)
     monkeypatch.setattr(_room.shutil, "disk_usage", lambda path, real=shutil.disk_usage: real(path)._replace(free=9))
     large = SWEEP | {"vary": dict.fromkeys(GRID, np.ones(10_000))}
     for store, message in [(None, "of memory"), (tmp_path / "store", "at ")]:

@@ -15,12 +15,12 @@ import xarray as xr
 
 from menjax._batch import map_all, per_scenario
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
-from menjax._integrate import Job, Method, integrate
+from menjax._integrate import integrate
+from menjax._job import Job, Method, check_times
 from menjax._model import Model, Values, resolve
 from menjax._named import as_array
 from menjax._parameters import POSITIVE, PROBABILITY
 from menjax._priors import Transform
-from menjax._simulate import check_times
 from menjax.analysis._ranges import Ranges, read_ranges
 
 MAX_VALUES = 10**8

@@ -12,16 +12,12 @@ from menjax._cluster import Mapper, mapper
 from menjax._errors import InputError
 from menjax._model import Model, Values
 from menjax._progress import progress_bar
-from menjax._room import free_memory, size_text
 from menjax.analysis._scenarios import Scenarios
 from menjax.analysis._sweep_pieces import solve_in_pieces
-from menjax.analysis._sweep_request import Request, read_request
+from menjax.analysis._sweep_request import Request, check_memory, read_request
 from menjax.analysis._sweep_result import label, warn_of_failures
-from menjax.analysis._sweep_solve import kernels, solve
+from menjax.analysis._sweep_solve import solve_all
 from menjax.analysis._sweep_store import open_sweep, writing
-
-MAX_RESULT_BYTES = 8 * 2**30
-_SURELY_FITS = 2**26
 
 
 def sweep(
@@ -87,7 +83,7 @@ def sweep(
         max_steps=max_steps,
     )
     if store is None:
-        _check_memory(request, table)
+        check_memory(request)
     elif not isinstance(store, str | os.PathLike) or not os.fspath(store):
         raise InputError(f"`store` must name a folder, not {store!r:.60}.")
     with mapper(client) as run:
@@ -96,20 +92,9 @@ def sweep(
         elif client is not None:
             result = _gathered(request, table, run, progress)
         else:
-            with progress_bar("Sweeping", table.size * len(kernels(request)), progress) as advance:
-                result = label(request, table).dataset(solve(request, table, range(table.size), advance))
+            result = label(request, table).dataset(solve_all(request, table, progress))
     warn_of_failures(result)
     return result
-
-
-def _check_memory(request: Request, table: Scenarios) -> None:
-    needed = table.size * request.row_bytes
-    if needed > _SURELY_FITS and needed > (limit := min(MAX_RESULT_BYTES, free_memory())):
-        raise InputError(
-            f"The result of {table.size:,} scenarios would take {size_text(needed)} of memory, and the limit here is "
-            f"{size_text(limit)}. Write it to disk with `store` (--store DIR), or use a coarser grid, or fewer outputs "
-            "or times."
-        )
 
 
 def _gathered(request: Request, table: Scenarios, run: Mapper, progress: bool | None) -> xr.Dataset:

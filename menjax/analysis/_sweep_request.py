@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from menjax._errors import InputError, as_names, check_names
-from menjax._integrate import Method
+from menjax._job import Method, check_times
 from menjax._model import Model, Values, resolve
 from menjax._named import State, is_traced
 from menjax._parameters import POSITIVE, Parameters
-from menjax._simulate import check_times
-from menjax._stepping import STATUS
+from menjax._room import free_memory, size_text
+from menjax._solution import STATUS
 from menjax.analysis._reproduction import new_infections
 from menjax.analysis._scenarios import Scenarios, read_scenarios
 
 MAX_SCENARIOS = 10**10
+MAX_RESULT_BYTES = 8 * 2**30
+_SURELY_FITS = 2**26
 SWEEP_STATUS = (*STATUS, "no r0")
 OF_R0 = ("r0", "elasticity")  # the outputs that need no run
 AXES = {"trajectory": ("time",), "incidence": ("period",)}
@@ -82,6 +84,16 @@ def read_request(
             f"limit is {MAX_SCENARIOS:,}. Use a coarser grid, or a sample of it as `scenarios`."
         )
     return Request(model, p, None if initial is None else start, method, wanted, times, table.size), table
+
+
+def check_memory(request: Request) -> None:
+    needed = request.size * request.row_bytes
+    if needed > _SURELY_FITS and needed > (limit := min(MAX_RESULT_BYTES, free_memory())):
+        raise InputError(
+            f"The result of {request.size:,} scenarios would take {size_text(needed)} of memory, and the limit here is "
+            f"{size_text(limit)}. Write it to disk with `store` (--store DIR), or use a coarser grid, or fewer outputs "
+            "or times."
+        )
 
 
 def _read_outputs(model: Model, outputs: str | Sequence[str] | None, table: Scenarios) -> dict[str, Output]:

@@ -9,17 +9,20 @@ import jax
 import numpy as np
 
 from menjax._batch import Kernel, map_chunks
-from menjax._integrate import Job, Method, integrate
+from menjax._integrate import integrate
+from menjax._job import Job, Method
 from menjax._model import Model
 from menjax._named import as_array
-from menjax._stepping import OK, TOO_MANY_STEPS
+from menjax._progress import progress_bar
+from menjax._solution import OK, TOO_MANY_STEPS
 from menjax.analysis._plain_r0 import is_plain
 from menjax.analysis._r0_kernel import PlainReproduction, Reproduction
 from menjax.analysis._scenarios import Scenarios
 from menjax.analysis._sweep_request import AXES, OF_R0, SWEEP_STATUS, Output, Request
 from menjax.analysis._varied import varied
 
-_VALUES_IN_CHUNK = 2**21
+_VALUES_IN_CALL = 2**21
+_COMPARTMENTS_IN_CALL = 512  # over all its blocks: a call of a small model should far outlast waking a thread
 _MANY = 20_000  # scenarios, for which the faster R0 is worth compiling
 
 
@@ -31,6 +34,11 @@ def kernels(request: Request) -> list[Kernel]:
     reproduction = PlainReproduction if request.size >= _MANY and is_plain(model) else Reproduction
     parameters = tuple(output.of for output in outputs.values() if output.kind == "elasticity")
     return [*runs, reproduction(model, parameters)] if len(solved) < len(outputs) else runs
+
+
+def solve_all(request: Request, table: Scenarios, progress: bool | None) -> dict[str, np.ndarray]:
+    with progress_bar("Sweeping", table.size * len(kernels(request)), progress) as advance:
+        return solve(request, table, range(table.size), advance)
 
 
 def solve(
@@ -80,7 +88,7 @@ class Run:
     @property
     def capacity(self) -> int:
         values = self.block * sum(self.times if output.kind in AXES else 1 for _, output in self.outputs)
-        return int(np.clip(_VALUES_IN_CHUNK // values, 1, 32))
+        return max(min(_VALUES_IN_CALL // values, _COMPARTMENTS_IN_CALL // len(self.model.compartments)), 1)
 
     def __call__(self, shared: Any, columns: dict[str, jax.Array]) -> dict[str, jax.Array]:
         model = self.model

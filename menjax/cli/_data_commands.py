@@ -38,11 +38,13 @@ class Campaigns:
     ] = None
 
     def questions(self) -> list[Any]:
+        if self.scenarios is None:
+            return []
         from menjax.planning._scenario_file import read_questions
 
-        if self.scenarios is not None and self != Campaigns(scenarios=self.scenarios):
+        if self != Campaigns(scenarios=self.scenarios):
             raise mj.InputError("With --scenarios, give coverages, dates, `until` and delays in that file.")
-        return [] if self.scenarios is None else read_questions(self.scenarios)
+        return read_questions(self.scenarios)
 
     def arguments(self) -> dict[str, Any]:
         return {

@@ -93,7 +93,7 @@ def times(until: float, every: float | None) -> Any:
     """From 0 to `until`."""
     import numpy as np
 
-    from menjax._simulate import MAX_TIMES
+    from menjax._job import MAX_TIMES
 
     until = mj.POSITIVE.check(until, "--until")
     usual = 10.0 ** np.floor(np.log10(until / 50)) if until < 50 else 10.0 ** max(np.ceil(np.log10(until)) - 5, 0)

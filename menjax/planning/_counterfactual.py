@@ -14,10 +14,11 @@ import numpy as np
 from menjax._array_flows import add_to, effect_matrix, pieces_from, take
 from menjax._batch import map_all
 from menjax._errors import SolveError
-from menjax._integrate import Job, Method, integrate
+from menjax._integrate import integrate
+from menjax._job import Job, Method
 from menjax._model import Model
 from menjax._parameters import Parameters
-from menjax._stepping import STATUS
+from menjax._solution import STATUS
 from menjax._stratified_flows import NEGLIGIBLE
 from menjax.analysis._rates import positions
 

@@ -11,7 +11,8 @@ import optax
 
 from menjax._batch import map_all
 from menjax._errors import SolveError
-from menjax._integrate import Job, Method, integrate
+from menjax._integrate import integrate
+from menjax._job import Job, Method
 from menjax._model import Model
 from menjax.planning._setting import Setting
 

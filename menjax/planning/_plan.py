@@ -14,7 +14,9 @@ from menjax._interventions import DELAY
 from menjax._model import Model
 from menjax._parameters import PROBABILITY, Domain
 from menjax._programme import check_vaccinable
-from menjax.analysis._sweep import sweep
+from menjax._solution import STATUS
+from menjax.analysis._sweep_request import check_memory, read_request
+from menjax.analysis._sweep_solve import solve_all
 from menjax.fitting._result import Fit, central_interval, check_fit
 from menjax.fitting._setup import default_cases
 from menjax.planning._campaign import with_campaign
@@ -151,8 +153,10 @@ def _reported_cases(
     ts = np.union1d(edges[[0, -1]], end)
     scenarios = values[list(model.declared)].join(values[list(model.compartments)] / fit._people_per_unit)
     prevalence = flow != fit.observe
-    result = sweep(
+    request, table = read_request(  # as `sweep` would, but without a second to import xarray
         with_campaign(model),
+        None,
+        initial=None,
         scenarios=scenarios,
         vary={"campaign_coverage": levels, "campaign_time": clock.times(protected)},
         ts=ts,
@@ -161,28 +165,31 @@ def _reported_cases(
         rtol=min(fit._method.rtol, 1e-8),
         dt=fit._method.dt,
         max_steps=200_000,
-        progress=progress,
     )
+    check_memory(request)
+    result = solve_all(request, table, progress)
     if result["status"].any():
-        raise SolveError("Some campaigns could not be solved, and leaving them out would bias the rest: see above.")
+        cause = STATUS[result["status"].max()]
+        raise SolveError(f"Some campaigns could not be solved ({cause}), and leaving them out would bias the rest.")
 
     def reported(true: Any, periods: float) -> Any:
         reporting, background = (values[name].to_numpy()[:, None, None] for name in ("reporting", "background"))
-        return reporting * fit._people_per_unit * true.to_numpy() + background * periods
+        return reporting * fit._people_per_unit * true.reshape(table.shape) + background * periods
 
-    running = result[f"incidence_{flow}"].cumsum("period")
+    last, counted = np.searchsorted(ts, [edges[-1], end])
+    running = result[f"incidence_{flow}"].cumsum(1)
     if prevalence:
         rerun, fitted = (
-            reported(result[f"trajectory_{fit.observe}"].sel(time=edges[-1]), 1),
+            reported(result[f"trajectory_{fit.observe}"][:, last], 1),
             fit.fitted["mean"].iloc[-1],
         )
     else:
-        rerun, fitted = reported(running.sel(period=edges[-1]), len(edges) - 1), fit.fitted["mean"].sum()
+        rerun, fitted = reported(running[:, last - 1], len(edges) - 1), fit.fitted["mean"].sum()
     if abs(rerun[0, 0, 0] - fitted) > 5e-3 * fitted + 1e-3:
         cause = f"Setting {', '.join(changed)} changes" if changed else "The model has changed, and with it"
         raise InputError(f"{cause} the course without a campaign, so the fit no longer holds: fit again with it.")
     periods = 0 if prevalence else (len(edges) - 1) * (end - edges[0]) / (edges[-1] - edges[0])
-    return reported(running.sel(period=end), periods)[1:]
+    return reported(running[:, counted - 1], periods)[1:]
 
 
 def _concerns(fit: Fit, protected: pd.DatetimeIndex, until: pd.Timestamp) -> Iterator[str]:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from menjax._dates import DAY, Clock, as_date, clock_of
 from menjax._errors import InputError, check_count, check_names
-from menjax._integrate import Method
 from menjax._interventions import Intervention, Reactive, Vaccine
+from menjax._job import Method
 from menjax._model import Model, Values, check_model
 from menjax._named import as_array
 from menjax._parameters import REAL, Domain

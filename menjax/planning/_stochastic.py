@@ -13,10 +13,10 @@ from scipy.special import betaincinv
 from menjax._dates import DAY, as_date
 from menjax._errors import InputError, MenjaxWarning, check_count, check_names
 from menjax._interventions import Intervention, Reactive
+from menjax._job import check_times
 from menjax._model import Model
 from menjax._parameters import POSITIVE, PROBABILITY
 from menjax._programme import as_interventions
-from menjax._simulate import check_times
 from menjax.fitting._result import LEVEL, Fit
 from menjax.planning._leap import Leaper
 from menjax.planning._scenarios import Scenarios

@@ -1,0 +1,17 @@
+from ._compare import compare as compare
+from ._districts import DistrictFits as DistrictFits
+from ._districts import fit_districts as fit_districts
+from ._fit import fit as fit
+from ._forecast import Backtest as Backtest
+from ._forecast import Forecast as Forecast
+from ._forecast import backtest as backtest
+from ._forecast import forecast as forecast
+from ._profile import Profiles as Profiles
+from ._profile import profile as profile
+from ._result import Fit as Fit
+from ._storage import load_fit as load_fit
+from ._survey import Survey as Survey
+from ._varying import BySeason as BySeason
+from ._varying import Covariate as Covariate
+from ._varying import Spline as Spline
+from ._varying import Steps as Steps

@@ -1,0 +1,12 @@
+from ._allocate import Allocation as Allocation
+from ._allocate import allocate as allocate
+from ._control import Controls as Controls
+from ._control import control as control
+from ._impact import Impact as Impact
+from ._impact import impact as impact
+from ._plan import Plan as Plan
+from ._plan import plan as plan
+from ._scenario_file import run_scenarios as run_scenarios
+from ._stochastic import Stochastic as Stochastic
+from ._stochastic import stochastic as stochastic
+from ._thresholds import thresholds as thresholds
