@@ -10,18 +10,25 @@ from menjax._errors import InputError, MenjaxWarning, SolveError
 from menjax._model import Model
 from menjax.fitting._fit import fit
 from menjax.fitting._forecast import backtest
-from menjax.fitting._setup import prepare
+from menjax.fitting._setup import check_options, prepare
 from menjax.surveillance._cases import Cases
 
 
 def compare(
-    models: Iterable[Model], cases: Cases | pd.DataFrame, *, horizon: int = 4, seed: int = 0, **options: Any
+    models: Iterable[Model],
+    cases: Cases | pd.DataFrame,
+    *,
+    horizon: int = 4,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Fit and backtest each model, with the values that it has priors for. A row for each, the lowest AIC first.
 
     `aic` counts every estimated value, at the fit's estimate. `wis` and `relative_wis` are those of `backtest`, and
-    so out of sample. A model that fails keeps its row, with the cause in `warnings`. `options` are as for `forecast`.
+    so out of sample. A model that fails keeps its row, with the cause in `warnings`. The rest is as for `backtest`.
     """
+    check_options(options)
     models = list(models)
     named = {model.name: model for model in models}
     if len(named) != len(models) or not named:
@@ -31,10 +38,10 @@ def compare(
     for name, row in rows.items():
         try:
             with warnings.catch_warnings(action="ignore", category=MenjaxWarning):
-                fitted = fit(named[name], tasks[name].cases, seed=seed, draws=100, **options)
+                fitted = fit(named[name], tasks[name].cases, seed=seed, draws=100, progress=progress, **options)
             row |= {"log_likelihood": fitted.log_likelihood, "aic": 2 * (row["estimated"] - fitted.log_likelihood)}
             row |= {"converged": fitted.converged, "warnings": " ".join(fitted.warnings)}
-            scores = backtest(fitted, horizon=horizon, seed=seed).summary().loc["all"]
+            scores = backtest(fitted, horizon=horizon, seed=seed, progress=progress).summary().loc["all"]
             row |= {str(key): value for key, value in scores.items()}
         except SolveError as error:
             row["warnings"] = f"{row.get('warnings', '')} {error}".strip()

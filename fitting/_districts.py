@@ -22,7 +22,7 @@ from menjax.fitting._optimise import Ends, descend
 from menjax.fitting._pooling import Pool, pool
 from menjax.fitting._result import LEVEL, Fit, central_interval
 from menjax.fitting._search import survey_ends
-from menjax.fitting._setup import Task, check_series, populations_by_group, prepare
+from menjax.fitting._setup import Task, check_options, check_series, populations_by_group, prepare
 from menjax.surveillance._cases import Cases
 from menjax.surveillance._read import read_cases
 
@@ -106,6 +106,7 @@ def fit_districts(
         client: A Dask `Client`, or its scheduler's address, to run on. It needs the extra `cluster`.
         **options: As for `fit`, except `surveys` and `warm_start`. For over 20 districts, "auto" draws by refits.
     """
+    check_options(options, *vars(Effort()), "warm_start")
     effort = Effort(**{key: options.pop(key) for key in vars(Effort()) if key in options})
     if unfit := {"surveys", "warm_start"} & set(options):
         raise InputError(f"`{unfit.pop()}` belongs to one district: fit that one alone, with `fit`.")

@@ -15,7 +15,7 @@ from menjax._progress import progress_bar
 from menjax.fitting._forecaster import QUANTILES, Forecaster, Prediction
 from menjax.fitting._result import Fit
 from menjax.fitting._scores import flat_baseline, weighted_interval_score
-from menjax.fitting._setup import Task, prepare
+from menjax.fitting._setup import Task, check_options, prepare
 from menjax.surveillance._cases import Cases
 
 MAX_HORIZON = 52
@@ -136,6 +136,7 @@ def backtest(
 def _forecaster(
     model: Model | Fit, cases: Any, horizon: int, seed: int, options: dict[str, Any]
 ) -> tuple[Task, Forecaster]:
+    check_options(options)
     check_count("horizon", horizon, 1, MAX_HORIZON)
     check_count("seed", seed, 0, 2**63 - 1)
     if isinstance(model, Fit) != (cases is None) or (isinstance(model, Fit) and options):

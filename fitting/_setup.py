@@ -120,6 +120,11 @@ def prepare(
     return assemble(problem, history, priors, cases, read_surveys(surveys, cases), population, values, start)
 
 
+def check_options(options: Iterable[str], *also: str) -> None:
+    """For the functions that pass their `**options` on to `prepare`."""
+    check_names("option", options, [*(prepare.__kwdefaults__ or {}), *also])
+
+
 def assemble(
     problem: Problem,
     history: History,
@@ -155,9 +160,13 @@ def death_stream(model: Model, cases: Cases) -> Stream:
         raise InputError("The data have no deaths to fit: give them a column named deaths.")
     if "deaths" not in model._countable:
         raise InputError(f"{model.name!r} has no flow or total named 'deaths': add one, or leave the deaths out.")
-    if taken := [name for name in DEATH_TERMS if name in model.declared]:
-        raise InputError(f"`fit` has its own {taken[0]!r}: rename the one in the model.")
+    _check_unused(model, DEATH_TERMS)
     return DEATHS
+
+
+def _check_unused(model: Model, terms: Iterable[str]) -> None:
+    if taken := [name for name in terms if name in (*model.declared, *model.compartments)]:
+        raise InputError(f"`fit` has its own {taken[0]!r}: rename the one in the model.")
 
 
 def check_one_series(cases: Cases) -> None:
@@ -227,8 +236,7 @@ def default_cases(model: Model) -> str:
 
 def observation_terms(model: Model, observe: str, likelihood: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """Each term of the observation model, as a number if it is fixed and as a prior if it is estimated."""
-    if taken := [name for name in OBSERVATION if name in (*model.declared, *model.compartments)]:
-        raise InputError(f"`fit` has its own {taken[0]!r}: rename the one in the model.")
+    _check_unused(model, OBSERVATION)
     if likelihood == "poisson" and given["dispersion"] is not None:
         raise InputError("Poisson counts have no `dispersion`: leave it out, or use the negative binomial.")
     defaults = {

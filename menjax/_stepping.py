@@ -1,6 +1,7 @@
 """The diffrax parts that take one step, and choose the next, for a block of scenarios on the last axis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
@@ -64,8 +65,11 @@ class UnrolledRungeKutta(diffrax.AbstractAdaptiveSolver):
 
             return jax.tree.map(combine, *slopes)
 
+        def advanced(weights: tuple[float, ...]) -> Any:
+            return jax.tree.map(jnp.add, y0, increment(weights))
+
         for row, node in zip(tableau.rows, tableau.nodes, strict=True):
-            states.append(stored(lambda row=row: jax.tree.map(jnp.add, y0, increment(row)), t0, like=y0))
+            states.append(stored(partial(advanced, row), t0, like=y0))
             slopes.append(terms.vf(t0 + node * h, states[-1], args))
         return states, slopes, tableau.error and increment(tableau.error)
 

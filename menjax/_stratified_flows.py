@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -150,7 +150,7 @@ class StratifiedFlows(ArrayFlows):
         def total(members: Members) -> jax.Array:
             whole = [names for names in arrays if len(names) > 1 and set(names) <= set(members)]
             rows = [place[name][0][place[name][1]] for name in members if not any(name in names for names in whole)]
-            rows += [sum_of_rows(sum(arrays[names] for names in whole))] if whole else []
+            rows += [sum_of_rows(reduce(jnp.add, (arrays[names] for names in whole)))] if whole else []
             return sum(rows, jnp.zeros(sizes.shape[2:]))[None]
 
         # A run of counts that is one whole array, as when every flow is counted, stays in one piece.

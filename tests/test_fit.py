@@ -186,3 +186,13 @@ def test_mistakes_are_refused(table, changes, message):
 def test_unusable_series_are_refused(counts, message):
     with pytest.raises(mj.InputError, match=message):
         fit_sir(pd.DataFrame({"date": DATES[:5], "cases": counts}))
+
+
+def test_the_terms_of_reporting_can_be_estimated_alone(table):
+    fit = fit_sir(table, p={"beta": 0.4, "gamma": 0.22}, initial={"S": N - 20, "I": 20}, free=[], reporting=(0.01, 1))
+    true, seen = weekly_infections(0.4, 0.22, 20), table["cases"].notna()
+
+    def loss(share):
+        return -stats.poisson.logpmf(table["cases"][seen], share * true[seen] + 3).sum()
+
+    assert fit.estimates == pytest.approx({"reporting": optimize.minimize_scalar(loss, (0.1, 0.2)).x}, rel=1e-3)

@@ -87,3 +87,11 @@ def test_compare_prefers_the_model_that_made_the_counts():
     ranked = mj.compare([wrong, right], table, population=1000, likelihood="poisson", background=0)
     assert ranked.index.tolist() == ["sir", "sis"] and ranked["wis"].is_monotonic_increasing
     assert ranked["aic"].iloc[0] == pytest.approx(2 - 2 * ranked["log_likelihood"].iloc[0])
+
+
+@pytest.mark.parametrize(
+    "function", [mj.forecast, mj.backtest, mj.fit_districts, lambda m, *a, **k: mj.compare([m], *a, **k)]
+)
+def test_a_misspelt_option_is_named(function):
+    with pytest.raises(mj.InputError, match="Did you mean 'likelihood'"):
+        function(sir, mj.read_cases(mj.data.EXAMPLE_FILE), liklihood="poisson")

@@ -115,7 +115,10 @@ def bifurcation(
     rows = [(i, curve.plain(node.x), node) for i, curve in enumerate(curves, 1) for node in curve.nodes]
     points = np.array([point for _, point, _ in rows]).reshape(len(rows), len(model.compartments) + 1)
     values, states = points[:, -1].clip(*bounds), np.maximum(points[:, :-1], 0.0)
-    r0s = r0_along(system, parameter, values)
+    present = float(system.p[parameter])
+    grid = np.unique([*values, *roots, *scan(bounds, present)])
+    free = pd.DataFrame({"value": grid, "r0": r0_along(system, parameter, grid)})
+    r0s = free["r0"].to_numpy()[grid.searchsorted(values)]
     table = pd.DataFrame({"branch": [row[0] for row in rows], "value": values, "r0": r0s})
     table["stable"] = np.array([not (node.unstable or node.kind) for *_, node in rows], dtype=bool)
     table[[f"y.{name}" for name in model.compartments]] = states
@@ -125,9 +128,6 @@ def bifurcation(
         return tuple(SpecialPoint(float(values[i]), float(r0s[i]), system.state(states[i])) for i in chosen)
 
     thresholds = tuple(centre_manifold(system, parameter, root) for root in roots)
-    present = float(system.p[parameter])
-    grid = np.unique([*values, *roots, *scan(bounds, present)])
-    free = pd.DataFrame({"value": grid, "r0": r0_along(system, parameter, grid)})
     folds, hopfs = special("fold"), special("hopf")
     return Bifurcation(model, parameter, present, bounds, thresholds, folds, hopfs, table, complete, free)
 

@@ -66,13 +66,14 @@ def ensemble(
     initial: Values | None = None,
     solver: str | None = None,
     rtol: float = 1e-7,
+    atol: float | None = None,
     dt: float | None = None,
     max_steps: int = 20_000,
 ) -> Ensemble:
     """Run a model many times with random parameters. People still move deterministically.
 
     Args:
-        model, p, ts, initial, solver, rtol, dt, max_steps: As in `simulate`.
+        model, p, ts, initial, solver, rtol, atol, dt, max_steps: As in `simulate`.
         random: The parameters and their distributions, written as `ranges` is for `prcc`.
         kind: "once": drawn once a run. "redrawn": drawn afresh at every `step`. "diffusion": a smooth function of an
             Ornstein-Uhlenbeck process, so that it wanders within its bounds and always has its distribution.
@@ -105,7 +106,7 @@ def ensemble(
     changes = ts[0] + (step or 0.0) * np.arange(draws)
     grid = np.union1d(ts, changes)
     held, reported = np.searchsorted(changes, grid, "right") - 1, np.searchsorted(grid, ts)
-    job = Job(model, Method(solver or model.solver, rtol, None, dt, max_steps), tuple(model.totals))
+    job = Job(model, Method(solver or model.solver, rtol, atol, dt, max_steps), tuple(model.totals))
     shared = p, None if initial is None else start, grid, held[:-1], reported
     paths, status = map_all(_Paths(job, tuple(priors)), shared, values)
 

@@ -18,6 +18,7 @@ from menjax._interventions import Change, Intervention
 from menjax._model import Model
 from menjax._named import State
 from menjax._parameters import REAL, Parameter, Parameters
+from menjax._progress import progress_bar
 from menjax.fitting._result import Fit
 from menjax.planning._impact import interval
 from menjax.planning._optimiser import Objective, minimise
@@ -25,7 +26,7 @@ from menjax.planning._setting import Setting, read_setting
 
 MAX_UNKNOWNS = 300
 _COST, _REPORTING = "control_cost", "control_reporting"
-_ITERATIONS, _TOLERANCE = 500, 1e-4
+_STARTS, _ITERATIONS, _TOLERANCE = 2, 500, 1e-4
 
 Cost = Mapping[str, float] | Callable[[Any, State, Parameters], Any]
 
@@ -71,6 +72,7 @@ def control(
     baseline: Intervention | Iterable[Intervention] = (),
     pieces: int = 20,
     search_draws: int = 16,
+    progress: bool | None = None,
     **setting: Any,
 ) -> Controls:
     """Choose the parameters' values over time, so that the integral of `cost` is least on average over the draws.
@@ -84,6 +86,7 @@ def control(
         baseline: Interventions that happen in any case.
         pieces: The controls are constant on each of this many equal pieces, from `since` to `until`.
         search_draws: How many of the draws the search uses. All of them judge its result.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
         **setting: As for `impact`.
     """
     check_names("option", setting, read_setting.__kwdefaults__ or {})
@@ -105,9 +108,12 @@ def control(
         (costs,), (slopes,) = objective(np.minimum(lower + span * u, lower + span))
         return costs.mean(), slopes.mean(1) * span
 
-    starts = sorted((np.full(len(chosen), share) for share in (0.0, 0.1, 0.5, 1.0)), key=lambda u: mean_cost(u)[0])
-    tolerance = _TOLERANCE * abs(mean_cost(starts[0])[0])
-    found = [minimise(mean_cost, lambda u: np.clip(u, 0.0, 1.0), u, _ITERATIONS, tolerance) for u in starts[:2]]
+    with progress_bar("Choosing controls", _STARTS, progress) as advance:
+        starts = sorted((np.full(len(chosen), share) for share in (0.0, 0.1, 0.5, 1.0)), key=lambda u: mean_cost(u)[0])
+        tolerance, found = _TOLERANCE * abs(mean_cost(starts[0])[0]), []
+        for start in starts[:_STARTS]:
+            found.append(minimise(mean_cost, lambda u: np.clip(u, 0.0, 1.0), start, _ITERATIONS, tolerance))
+            advance(1)
     best = min(found, key=lambda each: each.value)
     x = np.minimum(lower + span * best.x, lower + span)
 

@@ -14,11 +14,11 @@ from menjax._interventions import Intervention, Reactive, Vaccine
 from menjax._job import Method
 from menjax._model import Model, Values, check_model
 from menjax._named import as_array
-from menjax._parameters import REAL, Domain
+from menjax._parameters import REAL
 from menjax._programme import Programme, as_interventions
 from menjax._units import DAYS_PER_UNIT
 from menjax.fitting._result import Fit
-from menjax.fitting._setup import default_cases, depends_on_size
+from menjax.fitting._setup import POPULATION, default_cases, depends_on_size
 
 SHARED_VACCINE = "The fit's past campaigns share the vaccine's values: set them in the fit, and fit again."
 _LONGEST = 200 * 365.25  # days
@@ -225,7 +225,7 @@ def _from_model(
     check_count("draws", len(table), 1, 100_000)
     size = model.initial_state(p, initial).total
     in_proportions = abs(size - 1) < 1e-6
-    people = size if population is None else Domain(2.0, 1e11).number(population, "The population")
+    people = size if population is None else POPULATION.number(population, "The population")
     rescaled = not in_proportions and abs(people / size - 1) > 1e-9 and model._at_population is None
     if rescaled and depends_on_size(model, p, model.initial_state(p, initial)):
         raise InputError(
