@@ -2,8 +2,9 @@
 
 python benchmarks/speed.py [WORK ...]    # reference, seasonal, ages, starts, r0
 
-Cold is the first result after the imports, compiling included. Warm is the best of the later turns. A slow peer solves
-an even sample of the scenarios, and is charged for each. The tolerances are the fastest that keep the error under 1e-6.
+Cold is the first result after the imports, compiling included. Warm is the median of the later turns, with the best
+beside it. A slow peer solves an even sample of the scenarios, and is charged for each. The tolerances are the fastest
+that keep the error under 1e-6.
 """
 
 import importlib
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-WORKS, TURNS, LIMIT = ("reference", "seasonal", "ages", "starts", "r0"), 7, 1e-6
+WORKS, TURNS, LIMIT = ("reference", "seasonal", "ages", "starts", "r0"), 30, 1e-6
 
 
 def serve(work: str, name: str, cores: list[int], pipe: Any) -> None:
@@ -45,16 +46,22 @@ def race(work: str) -> None:
         results[name] = [pipes[name].recv()]
     for turn in range(TURNS):
         for name, pipe in pipes.items():
-            if turn == 0 or results[name][1][0] < 3:
+            if turn == 0 or turn % _turns_apart(results[name][1][0]) == 0:
                 pipe.send(True)
                 results[name].append(pipe.recv())
-    warm = {name: min(seconds / count for seconds, count, *_ in turns[1:]) for name, turns in results.items()}
-    print(f"\n{module.__doc__}\n{'':22}{'cold s':>8}{'warm us each':>14}{'/ menjax':>10}{'error':>8}{'MiB':>6}")
+    each = {name: [seconds / count for seconds, count, *_ in turns[1:]] for name, turns in results.items()}
+    typical = {name: np.array([np.median(times), min(times)]) for name, times in each.items()}
+    print(f"\n{module.__doc__}\n{'':22}  cold s  warm us each  / menjax  best turns   error   MiB")
     for name, ((cold, _, answer, _), *_, (*_, memory)) in results.items():
         pipes[name].send(False)
-        error = np.max(module.errors(answer, truth))
-        row = f"{cold:8.1f}{1e6 * warm[name]:14,.2f}{warm[name] / warm['menjax']:10.2f}{error:8.0e}{memory / 1024:6.0f}"
+        error, (ratio, at_best) = np.max(module.errors(answer, truth)), typical[name] / typical["menjax"]
+        row = f"{cold:8.1f}{1e6 * typical[name][0]:14,.2f}{ratio:10.2f}{at_best:12.2f}{error:8.0e}{memory / 1024:6.0f}"
         print(f"{name:22}{row}{'' if error <= LIMIT else '  over the limit'}", flush=True)
+
+
+def _turns_apart(seconds: float) -> int:
+    """A slow tool has fewer turns, spread over the race, since a shared machine's speed drifts."""
+    return 1 if seconds < 1.5 else 14
 
 
 if __name__ == "__main__":

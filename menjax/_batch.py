@@ -110,7 +110,8 @@ def map_all(kernel: Kernel, shared: Any, columns: Any, brief: bool = False) -> A
 
 
 def _into_blocks(column: np.ndarray, block: int) -> np.ndarray:
-    return np.moveaxis(column.reshape(*column.shape[:-1], column.shape[-1] // block, block), -2, 0)
+    *shape, size = column.shape
+    return column.reshape(*shape, size // block, block).transpose(-2, *range(len(shape)), -1)
 
 
 def _fetched(results: Any) -> Any:
