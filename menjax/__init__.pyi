@@ -87,6 +87,6 @@ from .planning._scenario_file import run_scenarios as run_scenarios
 from .planning._stochastic import Stochastic as Stochastic
 from .planning._stochastic import stochastic as stochastic
 from .planning._thresholds import thresholds as thresholds
-from .report._page import write_report as write_report
+from .report._write import write_report as write_report
 from .surveillance._cases import Cases as Cases
 from .surveillance._read import read_cases as read_cases

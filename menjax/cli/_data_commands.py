@@ -131,11 +131,13 @@ COMMANDS = (run, read, fit, plan, thresholds)
 
 
 def _write(out: Path, fitted: "Fit | None", planned: "Plan | list[Any] | None") -> None:
-    from menjax.report import _decision_words, _words
+    from menjax.report import _words
     from menjax.report._page import report_html
 
     files: dict[str, str | bytes] = {}
     if isinstance(planned, list):
+        from menjax.report import _decision_words
+
         files |= answer_files(planned) | ({"fit.html": report_html(fitted)} if fitted else {})
         findings = [text for answer in planned for text in _decision_words.findings(answer)]
     elif fitted:

@@ -3,6 +3,8 @@
 import dataclasses
 import re
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -103,7 +105,9 @@ class Fitting(Estimating):
         given["surveys"] = [_survey(text) for text in self.survey or []]
         earlier = None if self.warm_start is None else mj.load_fit(self.warm_start, model)
         options.say(f"Fitting {model.name} to a population of {population:,.0f}...")
-        return mj.fit(model, counts, warm_start=earlier, **given)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(import_module, "matplotlib.figure")  # for the report, while the fit waits on compiled code
+            return mj.fit(model, counts, warm_start=earlier, **given)
 
 
 def _varying(texts: list[str] | None) -> dict[str, list[Any]] | None:

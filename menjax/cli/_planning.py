@@ -19,7 +19,7 @@ ANSWERS = tuple(
 
 
 def answer_files(answers: Sequence[Any]) -> dict[str, str]:
-    from menjax.report._page import decision_html
+    from menjax.report._decision_page import decision_html
 
     tables: dict[str, Any] = {}
     for each in answers:

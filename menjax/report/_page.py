@@ -1,39 +1,21 @@
 """The report: one HTML file that needs nothing else."""
 
 import base64
-import os
-from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from menjax._errors import InputError
-from menjax._files import write_files
 from menjax._runtime import __version__
 from menjax.fitting._districts import DistrictFits
 from menjax.fitting._result import Fit
 from menjax.planning._plan import Plan
-from menjax.planning._scenario_file import Answer
-from menjax.report import _decision_figures as plot
-from menjax.report import _decision_words as decision_words
 from menjax.report import _figures as figures
 from menjax.report import _style as style
 from menjax.report import _words as words
 from menjax.report._check_figures import checks_figure
-
-
-def write_report(result: Fit | DistrictFits | Plan | Answer | Sequence[Answer], path: str | os.PathLike[str]) -> None:
-    """Write the report of a fit, of districts, of a plan, or of what `impact`, `allocate` and `control` found."""
-    if isinstance(result, Fit | Plan):
-        page = report_html(result)
-    elif isinstance(result, DistrictFits):
-        page = districts_html(result)
-    else:
-        page = decision_html(result if isinstance(result, Sequence) else [result])
-    write_files({Path(path): page})
 
 
 def report_html(result: Fit | Plan) -> str:
@@ -67,33 +49,12 @@ def districts_html(fits: DistrictFits) -> str:
     return render("districts.html.jinja", fits=fits, figure=figure, warnings=warnings)
 
 
-def decision_html(answers: Sequence[Answer]) -> str:
-    if not answers or not all(isinstance(each, Answer) and each.fit is answers[0].fit for each in answers):
-        raise InputError("A report is of a fit, a plan, or answers of `impact`, `allocate` and `control` on one fit.")
-    fit, drawn = answers[0].fit, {"Impact": plot.impact, "Allocation": plot.allocation, "Controls": plot.controls}
-    kinds: list[Any] = [(type(each).__name__, each) for each in answers]
-
-    def gathered(earlier: Iterable[str], texts: Callable[[Answer], Iterable[str]]) -> list[str]:
-        return list(dict.fromkeys([*earlier, *(text for each in answers for text in texts(each))]))
-
-    return render(
-        "decision.html.jinja",
-        fit=fit,
-        answers=[(kind, each, embedded(drawn[kind](each))) for kind, each in kinds],  # type: ignore[operator]
-        findings=gathered((), decision_words.findings),
-        warnings=gathered((*fit.cases.warnings, *fit.warnings) if fit else (), lambda each: each.warnings),
-        assumptions=gathered(words.assumptions(fit, None) if fit else (), decision_words.assumptions),
-        measures=decision_words.MEASURES,
-        fit_figure=fit and embedded(figures.fit_figure(fit)),
-    )
-
-
-def render(template: str, **context: Any) -> str:
+def render(template: str, filters: Mapping[str, Any] | None = None, /, **context: Any) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("menjax.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
     environment.filters |= {name: getattr(style, name) for name in ("number", "count", "percent", "day")}
-    environment.filters |= {"amount": decision_words.amount, "describe": decision_words.describe}
+    environment.filters |= filters or {}
     return environment.get_template(template).render(version=__version__, **context)
 
 
