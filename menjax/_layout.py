@@ -6,17 +6,17 @@ import jax
 
 from menjax._runtime import cores
 
-# An accelerator takes this many times a CPU's chunk: 32,768 scenarios of a sweep, or 128 starts of a fit.
+# An accelerator takes this many times the blocks of one call on a CPU.
 WIDENING = 16
 
 
 class Layout(NamedTuple):
     devices: tuple[Any, ...]
     threads: int
-    wide: bool  # the blocks of a chunk run all at once, not one after another
+    wide: bool  # the blocks of a call run all at once, not one after another
 
     def capacity(self, blocks: int) -> int:
-        """The blocks in a chunk, for a kernel that takes so many on a CPU."""
+        """The blocks in a call, for a kernel that takes so many on a CPU."""
         return blocks * WIDENING if self.wide else blocks
 
 
