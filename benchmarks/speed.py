@@ -36,27 +36,45 @@ def serve(work: str, name: str, cores: list[int], pipe: Any) -> None:
 
 def race(work: str) -> None:
     module, context = importlib.import_module(f"peers.{work}"), multiprocessing.get_context("spawn")
-    available, truth = sorted(os.sched_getaffinity(0)), module.truth()
-    pipes, results = {}, {}
+    truth, pipes, results = module.truth(), {name: [] for name in module.PEERS}, {}
     for name in module.PEERS:
-        pipes[name], theirs = context.Pipe()
-        cores = available[:2] if name.endswith("two cores") else available[:1]
-        context.Process(target=serve, args=(work, name, cores, theirs), daemon=True).start()
-        theirs.close()
-        results[name] = [pipes[name].recv()]
+        for cores in _cores_by_process(name):
+            ours, theirs = context.Pipe()
+            context.Process(target=serve, args=(work, name, cores, theirs), daemon=True).start()
+            theirs.close()
+            pipes[name].append(ours)
+        results[name] = [_result(pipes[name])]
     for turn in range(TURNS):
-        for name, pipe in pipes.items():
+        for name, own in pipes.items():
             if turn == 0 or turn % _turns_apart(results[name][1][0]) == 0:
-                pipe.send(True)
-                results[name].append(pipe.recv())
+                _send(own, True)
+                results[name].append(_result(own))
     each = {name: [seconds / count for seconds, count, *_ in turns[1:]] for name, turns in results.items()}
     typical = {name: np.array([np.median(times), min(times)]) for name, times in each.items()}
     print(f"\n{module.__doc__}\n{'':22}  cold s  warm us each  / menjax  best turns   error   MiB")
     for name, ((cold, _, answer, _), *_, (*_, memory)) in results.items():
-        pipes[name].send(False)
+        _send(pipes[name], False)
         error, (ratio, at_best) = np.max(module.errors(answer, truth)), typical[name] / typical["menjax"]
         row = f"{cold:8.1f}{1e6 * typical[name][0]:14,.2f}{ratio:10.2f}{at_best:12.2f}{error:8.0e}{memory / 1024:6.0f}"
         print(f"{name:22}{row}{'' if error <= LIMIT else '  over the limit'}", flush=True)
+
+
+def _cores_by_process(name: str) -> list[list[int]]:
+    """Two processes that share nothing show the most that this machine's second core can add."""
+    available = sorted(os.sched_getaffinity(0))
+    if name.endswith("two processes"):
+        return [available[:1], available[-1:]]
+    return [available[:2] if name.endswith("two cores") else available[:1]]
+
+
+def _send(pipes: list[Any], go_on: bool) -> None:
+    for pipe in pipes:
+        pipe.send(go_on)
+
+
+def _result(pipes: list[Any]) -> tuple[float, int, Any, int]:
+    seconds, counts, answers, memory = zip(*(pipe.recv() for pipe in pipes), strict=True)
+    return max(seconds), sum(counts), answers[0], sum(memory)
 
 
 def _turns_apart(seconds: float) -> int:

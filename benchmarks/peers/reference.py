@@ -30,8 +30,8 @@ with_menjax = partial(SWEEP.menjax, lambda mj: (mj.models.mena, "phi", "nu"))
 PEERS = {
     "menjax": partial(with_menjax, rtol=2e-5),
     "menjax, two cores": partial(with_menjax, rtol=2e-5),
+    "menjax, two processes": partial(with_menjax, rtol=2e-5),
     "menjax, default rtol": with_menjax,
-    "default, two cores": with_menjax,
     "heyoka": partial(SWEEP.heyoka, 1e-5),
     "libRoadRunner": partial(SWEEP.roadrunner, 1e-7),
     "SciPy": partial(SWEEP.scipy, 1e-6),
